@@ -1,0 +1,171 @@
+"""Everything that differs between geomstats' numpy and pytorch backends.
+
+``xp`` is numpy or torch. The package calls it directly wherever the two agree, and
+calls a function of this module wherever they do not. geomstats' own wrappers are
+avoided because they allocate on the CPU and in the default dtype.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import geomstats.backend as gs
+import numpy as np
+
+Array = Any
+"""A numpy array or a torch tensor, according to the backend."""
+
+IS_TORCH: bool = gs.__name__.endswith("pytorch")
+xp: Any = np
+
+if IS_TORCH:
+    import torch
+
+    xp = torch
+
+    class _CustomGradient(torch.autograd.Function):
+        @staticmethod
+        def forward(ctx: Any, x: Array, value: Array, pullback: Any) -> Array:
+            ctx.save_for_backward(x)
+            ctx.pullback = pullback
+            return value.clone()
+
+        @staticmethod
+        @torch.autograd.function.once_differentiable
+        def backward(ctx: Any, grad: Array) -> tuple[Array, None, None]:
+            return ctx.pullback(*ctx.saved_tensors, grad), None, None
+
+
+def is_tensor(x: object) -> bool:
+    """Tell whether ``x`` is a torch tensor, without importing torch."""
+    return hasattr(x, "detach")
+
+
+def tracks_gradient(x: object) -> bool:
+    """Tell whether operations on ``x`` are being recorded for autograd."""
+    return IS_TORCH and getattr(x, "requires_grad", False) and xp.is_grad_enabled()
+
+
+def detach(x: Array) -> Array:
+    """Return ``x`` as a constant for autograd."""
+    return x.detach() if is_tensor(x) else x
+
+
+def with_gradient(
+    value: Array, x: Array, pullback: Callable[[Array, Array], Array]
+) -> Array:
+    """Make ``value`` a function of ``x`` whose gradient is ``pullback(x, grad)``."""
+    return _CustomGradient.apply(x, value, pullback) if tracks_gradient(x) else value
+
+
+def to_numpy(x: object) -> np.ndarray:
+    """Return ``x`` as a numpy array on the host, without its gradient."""
+    tensor: Any = x
+    return tensor.detach().cpu().numpy() if is_tensor(x) else np.asarray(x)
+
+
+def to_float(x: Array) -> float:
+    """Return the value of a one-element array."""
+    return float(detach(x))
+
+
+def adopt(x: object) -> Array:
+    """Return user input as an array that can be sliced, copying as little as may be."""
+    if not is_tensor(x):
+        if IS_TORCH and isinstance(x, list | tuple) and x and is_tensor(x[0]):
+            return adopt(xp.stack(list(x)))
+        return np.asarray(x)
+    if IS_TORCH:
+        return x if tracks_gradient(x) else detach(x)
+    if getattr(x, "requires_grad", False):
+        raise TypeError(
+            "Got a tensor that requires grad, but geomstats runs on numpy. Set "
+            "GEOMSTATS_BACKEND=pytorch before importing geomstats, or detach it."
+        )
+    return to_numpy(x)
+
+
+def as_float64(x: object, like: Array = None) -> Array:
+    """Return ``x`` as a float64 backend array, on the device of ``like`` if given."""
+    if not IS_TORCH:
+        return np.asarray(to_numpy(x), dtype=np.float64)
+    if is_tensor(x):
+        tensor: Any = x
+    else:
+        host = np.require(x, np.float64, "W")
+        tensor = xp.from_numpy(host.copy() if min(host.strides, default=0) < 0 else host)
+    device = like.device if is_tensor(like) else tensor.device
+    return tensor.to(device=device, dtype=xp.float64)
+
+
+def dtype_name(x: Array) -> str:
+    """Return the name of the dtype, such as ``"float32"``, for either kind of array."""
+    return str(getattr(x.dtype, "name", x.dtype)).removeprefix("torch.")
+
+
+def cast(x: Array, dtype: str) -> Array:
+    """Convert to the dtype of that name."""
+    return x.to(getattr(xp, dtype)) if IS_TORCH else x.astype(dtype, copy=False)
+
+
+def full(shape: Sequence[int], value: float, like: Array) -> Array:
+    """Return a constant float64 array on the device of ``like``."""
+    if IS_TORCH:
+        return xp.full(tuple(shape), value, dtype=xp.float64, device=like.device)
+    return np.full(shape, value, dtype=np.float64)
+
+
+def eye(n: int, like: Array) -> Array:
+    """Return the float64 identity matrix on the device of ``like``."""
+    return as_float64(np.eye(n), like)
+
+
+def contiguous(x: Array) -> Array:
+    """Return ``x`` in C order."""
+    return x.contiguous() if IS_TORCH else np.ascontiguousarray(x)
+
+
+def diagonal(x: Array) -> Array:
+    """Return the diagonals of a batch of matrices."""
+    return xp.diagonal(x, 0, -2, -1)
+
+
+def take(x: Array, index: np.ndarray, axis: int = -1) -> Array:
+    """Gather along one axis; the result is in C order."""
+    if IS_TORCH:
+        return x.index_select(axis, xp.tensor(index, device=x.device))
+    return np.take(x, index, axis=axis)
+
+
+def flatnonzero(flags: Array) -> np.ndarray:
+    """Return the positions of the true flags, on the host."""
+    return np.flatnonzero(to_numpy(flags))
+
+
+def put(x: Array, index: np.ndarray, rows: Array) -> Array:
+    """Return a copy of ``x`` with ``rows`` written at ``index`` on the first axis."""
+    out = x.clone() if IS_TORCH else x.copy(order="K")
+    out[index] = rows
+    return out
+
+
+def column_dots(a: Array, b: Array) -> Array:
+    """Return ``sum(a * b)`` over the second-last axis."""
+    return (a * b).sum(-2) if IS_TORCH else np.einsum("...nb,...nb->...b", a, b)
+
+
+def row_dots(a: Array, b: Array) -> Array:
+    """Return ``sum(a * b)`` over the last axis."""
+    return (a * b).sum(-1) if IS_TORCH else np.einsum("...k,...k->...", a, b)
+
+
+def group_sums(rows: Array, group: Array, n_groups: int) -> Array:
+    """Add up the rows of a 2-D array that share a group number."""
+    if IS_TORCH:
+        return full((n_groups, rows.shape[1]), 0.0, rows).index_add(0, group, rows)
+    return np.stack([np.bincount(group, c, n_groups) for c in rows.T], axis=1)
+
+
+def ratio(numerator: Array, denominator: Array) -> Array:
+    """Divide, giving 0 (and a zero gradient) where the denominator is not positive."""
+    positive = denominator > 0
+    return numerator * positive / xp.where(positive, denominator, 1.0)

@@ -1,0 +1,178 @@
+"""Logarithm and exponential of 2x2 and 3x3 symmetric matrices, without eigenvectors.
+
+A function of a matrix equals the polynomial that interpolates the function at the
+eigenvalues. The eigenvalues have a closed form, and in Newton's form (with ``log1p``
+and ``expm1``) the polynomial is insensitive to the error that the closed form makes
+when two of them are close. All the work is elementwise, on one array per matrix
+entry, and in place where it can be so that a block stays in cache.
+
+Entries come in the order of `vec`, unscaled. Each function also returns flags that say
+where its result can be trusted; elsewhere it may be anything, NaN included.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+from geomstats_shrink._backend import Array, xp
+
+# The error is about eps * condition**2: below 5e-11 up to this condition number.
+_MAX_CONDITION = 500.0
+# Cubes of the entries must neither overflow nor underflow.
+_SCALE_RANGE = (1e-70, 1e70)
+# Relative spread given to a multiple of the identity, so that no gap is zero.
+_MIN_SPREAD = 1e-20
+_BELOW_ONE = 1 - 2e-16
+
+_Slope = Callable[[Array, Array], Array]
+
+
+def log(entries: Sequence[Array]) -> tuple[list[Array], Array]:
+    """Return the entries of the logarithm, and flags.
+
+    A true flag also proves that the matrix is finite and positive definite.
+    """
+    result, low, high = _interpolate(entries, xp.log, _log_slope, unit=0.0)
+    trusted = low * _MAX_CONDITION > high
+    trusted &= low > _SCALE_RANGE[0]
+    trusted &= high < _SCALE_RANGE[1]
+    return result, trusted
+
+
+def exp(entries: Sequence[Array]) -> tuple[list[Array], Array]:
+    """Return the entries of the exponential, and flags."""
+    result, low, high = _interpolate(entries, xp.exp, _exp_slope, unit=1.0)
+    return result, high - low < math.log(_MAX_CONDITION)
+
+
+def _log_slope(start: Array, gap: Array) -> Array:
+    slope = xp.log1p(gap / start)
+    slope /= gap
+    return slope
+
+
+def _exp_slope(start: Array, gap: Array) -> Array:
+    slope = xp.expm1(gap)
+    slope /= gap
+    slope *= xp.exp(start)
+    return slope
+
+
+def _interpolate(
+    entries: Sequence[Array], value: Callable[[Array], Array], slope: _Slope, unit: float
+) -> tuple[list[Array], Array, Array]:
+    """Return the entries of f(X), and the least and greatest eigenvalue of X."""
+    solver = _interpolate_2x2 if len(entries) == 3 else _interpolate_3x3
+    return solver(entries, value, slope, unit)
+
+
+def _squared_floor(centre: Array, unit: float) -> Array:
+    floor = centre * centre
+    if unit:
+        floor += unit
+    floor *= _MIN_SPREAD**2
+    return floor
+
+
+def _interpolate_2x2(
+    entries: Sequence[Array], value: Callable[[Array], Array], slope: _Slope, unit: float
+) -> tuple[list[Array], Array, Array]:
+    xx, yy, xy = entries
+    centre, half = (xx + yy) / 2, (xx - yy) / 2
+    radius = xp.sqrt(half * half + xy * xy + _squared_floor(centre, unit))
+    low = centre - radius
+    linear = slope(low, 2 * radius)
+    constant = value(low) + linear * radius
+    half *= linear
+    return [constant + half, constant - half, linear * xy], low, centre + radius
+
+
+def _interpolate_3x3(
+    entries: Sequence[Array], value: Callable[[Array], Array], slope: _Slope, unit: float
+) -> tuple[list[Array], Array, Array]:
+    centre, traceless, adjugate = _split_3x3(entries)
+    top, lower_gap, upper_gap = _spectrum_3x3(centre, traceless, adjugate, unit)
+    high = centre + top
+    middle = high - upper_gap
+    low = middle - lower_gap
+
+    # With B the traceless part and b0 <= b1 <= b2 its eigenvalues, Newton's form is
+    # f(low) + f01 (B - b0) + f012 (B - b0)(B - b1), and by Cayley-Hamilton
+    # (B - b0)(B - b1) = adj B + b2 B + b2^2.
+    linear = slope(low, lower_gap)
+    quadratic = slope(middle, upper_gap)
+    quadratic -= linear
+    upper_gap += lower_gap
+    quadratic /= upper_gap
+    constant = value(low)
+    upper_gap *= linear
+    constant += upper_gap
+    extra = quadratic * top
+    extra -= linear
+    linear += quadratic * top
+    extra *= top
+    constant += extra
+    for term, entry in zip(adjugate, traceless, strict=True):
+        term *= quadratic
+        term += linear * entry
+    for term in adjugate[:3]:
+        term += constant
+    return adjugate, low, high
+
+
+def _split_3x3(entries: Sequence[Array]) -> tuple[Array, list[Array], list[Array]]:
+    """Return the mean eigenvalue, the traceless part, and the adjugate of that part."""
+    xx, yy, zz, xy, xz, yz = entries
+    centre = xx + yy
+    centre += zz
+    centre *= 1 / 3
+    xx, yy = xx - centre, yy - centre
+    zz = xx + yy
+    zz *= -1.0
+    adjugate = [
+        _minor(yy, zz, yz, yz),
+        _minor(xx, zz, xz, xz),
+        _minor(xx, yy, xy, xy),
+        _minor(xz, yz, xy, zz),
+        _minor(xy, yz, xz, yy),
+        _minor(xy, xz, yz, xx),
+    ]
+    return centre, [xx, yy, zz, xy, xz, yz], adjugate
+
+
+def _minor(a: Array, b: Array, c: Array, d: Array) -> Array:
+    out = a * b
+    out -= c * d
+    return out
+
+
+def _spectrum_3x3(
+    centre: Array, traceless: list[Array], adjugate: list[Array], unit: float
+) -> tuple[Array, Array, Array]:
+    """Return the top eigenvalue of the traceless part and its two gaps, both positive.
+
+    The eigenvalues are ``2 r cos(angle + 2 pi k / 3)``, with ``3 r^2 = -tr adj B`` and
+    ``cos(3 angle) = det B / (2 r^3)``.
+    """
+    squared = adjugate[0] + adjugate[1]
+    squared += adjugate[2]
+    squared *= -1 / 3
+    squared += _squared_floor(centre, unit)
+    radius = xp.sqrt(squared)
+    cosine = traceless[0] * adjugate[0]
+    cosine += traceless[3] * adjugate[3]
+    cosine += traceless[4] * adjugate[4]
+    radius *= 2.0
+    squared *= radius
+    cosine /= squared
+    angle = xp.arccos(xp.clip(cosine, -_BELOW_ONE, _BELOW_ONE))
+    angle *= 1 / 3
+    tangent = xp.tan(angle)  # one call instead of a sine and a cosine
+    secant = tangent * tangent
+    secant += 1.0
+    top = radius / xp.sqrt(secant)
+    lower_gap = top * tangent
+    lower_gap *= math.sqrt(3.0)
+    upper_gap = top * 3.0
+    upper_gap -= lower_gap
+    upper_gap *= 0.5
+    return top, lower_gap, upper_gap

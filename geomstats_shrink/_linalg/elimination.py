@@ -1,0 +1,32 @@
+"""Gaussian elimination on many small symmetric matrices at once.
+
+Unlike a batched Cholesky factorisation, it flags a singular matrix instead of raising.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+Matrices = Any
+"""Symmetric matrices ``[d, d, ...]``, batch axes last, in numpy or in torch."""
+
+
+def eliminate(matrices: Matrices, floors: Sequence[Any]) -> tuple[Matrices, list[Any]]:
+    """Eliminate the first ``len(floors)`` variables.
+
+    A variable whose pivot is at or below its floor depends on the earlier ones, and is
+    skipped.
+
+    Returns
+    -------
+    rest : array, shape=[d - len(floors), d - len(floors), ...]
+        The Schur complement.
+    kept : list of arrays
+        For each variable, where it was not skipped.
+    """
+    kept = []
+    for floor in floors:
+        pivot, column = matrices[0, 0], matrices[1:, 0]
+        kept.append(pivot > floor)
+        scaled = column * (kept[-1] / (pivot * kept[-1] + ~kept[-1]))
+        matrices = matrices[1:, 1:] - column[:, None] * scaled
+    return matrices, kept

@@ -1,0 +1,70 @@
+"""Ordered maps over blocks of work, on threads."""
+
+import threading
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import TypeVar
+
+import joblib
+from threadpoolctl import ThreadpoolController
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+# Each array operation takes the interpreter lock briefly, so many threads just queue.
+_MAX_DEFAULT_THREADS = 8
+_blas_lock = threading.Lock()
+
+
+def slices(length: int, step: int) -> list[slice]:
+    """Cut ``range(length)`` into consecutive slices of at most ``step``."""
+    return [slice(i, min(i + step, length)) for i in range(0, length, step)]
+
+
+def thread_count(n_jobs: int | None) -> int:
+    """Resolve ``n_jobs``: None is every core up to 8, and -1 is every core."""
+    if n_jobs is None:
+        return min(joblib.cpu_count(), _MAX_DEFAULT_THREADS)
+    if n_jobs == -1:
+        return joblib.cpu_count()
+    if n_jobs != int(n_jobs) or n_jobs < 1:
+        raise ValueError(f"n_jobs must be None, -1 or a positive integer; got {n_jobs}.")
+    return int(n_jobs)
+
+
+@cache
+def _native_pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+@contextmanager
+def _serial_blas() -> Iterator[None]:
+    """Keep BLAS on one thread. The limit is global, so one caller at a time owns it."""
+    if not _blas_lock.acquire(blocking=False):
+        yield
+        return
+    try:
+        with _native_pools().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _blas_lock.release()
+
+
+def thread_map(
+    function: Callable[[T], R], items: Sequence[T], n_threads: int
+) -> Iterator[R]:
+    """Yield ``function(item)`` in order, working only a few items ahead."""
+    if n_threads == 1 or len(items) < 2:
+        yield from map(function, items)
+        return
+    pending: deque[Future[R]] = deque()
+    with _serial_blas(), ThreadPoolExecutor(n_threads) as pool:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) > 2 * n_threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()

@@ -1,0 +1,73 @@
+"""The interface between a metric and the rest of the package."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+from geomstats_shrink._backend import Array, full
+from geomstats_shrink._linalg.definiteness import is_positive_definite
+
+
+class Chart(ABC):
+    """An isometry between a manifold of positive-definite matrices and R^q.
+
+    Subclass it, write the two maps, and pass the class to `register_chart`. The
+    estimators check their input first, so the maps only see float64 backend arrays of
+    valid points, with exactly one batch axis.
+
+    Parameters
+    ----------
+    space : Manifold
+        A geomstats manifold of N x N matrices, equipped with the metric.
+
+    Attributes
+    ----------
+    n : int
+        The matrix size N.
+    dim : int
+        The number of coordinates q.
+    exact : bool
+        Whether distances between coordinates equal ``space.metric.dist``. An exact
+        chart is checked against the metric before it is used.
+    """
+
+    exact: bool = True
+
+    def __init__(self, space: Any) -> None:
+        self.n: int = space.n
+        self.dim: int = space.dim
+
+    @abstractmethod
+    def to_coordinates(self, points: Array) -> Array:
+        """Map points ``[..., N, N]`` to coordinates ``[..., q]``."""
+
+    @abstractmethod
+    def from_coordinates(self, coordinates: Array) -> Array:
+        """Map coordinates ``[..., q]`` to points ``[..., N, N]``."""
+
+    def contains(self, coordinates: Array) -> Array:
+        """Flag the coordinates ``[..., q]`` that belong to a point of the manifold.
+
+        The default maps them back and tests for positive definiteness. Override it if
+        `from_coordinates` also gives such matrices outside the image of the chart.
+        """
+        return is_positive_definite(self.from_coordinates(coordinates))
+
+    def _screen(self, points: Array, rank_tolerance: float) -> tuple[Array, Array]:
+        """Return ``[m, q]`` coordinates and flags for the points that need no check.
+
+        A chart that can validate and map in one sweep overrides this.
+        """
+        count = points[..., 0, 0].reshape(-1).shape[0]
+        return full((count, self.dim), 0.0, points), full((count,), 0.0, points) > 0
+
+    def _project(self, matrices: Array) -> Array:
+        """Map positive-definite matrices onto the manifold, if it is a subset."""
+        return matrices
+
+
+class OntoChart(Chart):
+    """A chart whose image is all of R^q."""
+
+    def contains(self, coordinates: Array) -> Array:
+        """Flag all finite coordinates."""
+        return (abs(coordinates) < float("inf")).all(-1)

@@ -1,0 +1,124 @@
+"""Charts of geomstats' flat metrics on full-rank correlation matrices.
+
+Each is the metric's own diffeomorphism, followed by coordinates that are orthonormal
+for the metric's own inner product on the image.
+"""
+
+import copy
+from typing import Any
+
+import numpy as np
+
+from geomstats_shrink._backend import (
+    Array,
+    as_float64,
+    diagonal,
+    eye,
+    to_float,
+    xp,
+)
+from geomstats_shrink._linalg.symmetric import symmetrize, transpose
+from geomstats_shrink.charts._base import OntoChart
+from geomstats_shrink.charts._diagonals import (
+    unit_diagonal_shift,
+    unit_row_sum_scaling,
+)
+from geomstats_shrink.charts._spd import lower_entries, lower_matrices
+
+
+class CorrelationChart(OntoChart):
+    """A chart whose coordinates come from the lower triangle of the image."""
+
+    def __init__(self, space: Any) -> None:
+        super().__init__(space)
+        self._diffeo = copy.copy(space.metric.diffeo)
+
+    def to_coordinates(self, points: Array) -> Array:
+        """Apply the diffeomorphism."""
+        points = self._project(symmetrize(points))
+        image = self._diffeo(points.reshape(-1, self.n, self.n))
+        coordinates = self._stretch(lower_entries(image), 1)
+        return coordinates.reshape((*points.shape[:-2], self.dim))
+
+    def from_coordinates(self, coordinates: Array) -> Array:
+        """Invert `to_coordinates`."""
+        entries = self._stretch(coordinates.reshape(-1, self.dim), -1)
+        points = self._diffeo.inverse(self._image(lower_matrices(entries, self.n)))
+        points = self._project(symmetrize(points))
+        return points.reshape((*coordinates.shape[:-1], self.n, self.n))
+
+    def _project(self, matrices: Array) -> Array:
+        scales = diagonal(matrices) ** -0.5
+        identity = eye(self.n, matrices)
+        scaled = matrices * (scales[..., :, None] * scales[..., None, :])
+        return scaled * (1 - identity) + identity
+
+    def _image(self, lower: Array) -> Array:
+        """Complete a strictly lower triangle to a point of the image space."""
+        return lower
+
+    def _stretch(self, entries: Array, power: int) -> Array:
+        """Apply the square root of the inner product (1), or its inverse (-1)."""
+        return entries
+
+
+class EuclideanCholeskyChart(CorrelationChart):
+    """The image is the lower-triangular matrices with a unit diagonal."""
+
+    def _image(self, lower: Array) -> Array:
+        return lower + eye(self.n, lower)
+
+
+class _PermutationInvariantChart(CorrelationChart):
+    """A chart for an inner product that does not depend on the order of the variables.
+
+    Such a product is a multiple of the Euclidean one on each of three subspaces of the
+    off-diagonal entries: constants, sums ``a_i + a_j`` with ``sum(a) = 0``, and the
+    rest. The three multiples are read off the metric, so no q x q matrix is needed.
+    """
+
+    def __init__(self, space: Any) -> None:
+        super().__init__(space)
+        metric = space.metric.image_space.metric
+        generic = as_float64(np.sin(np.arange(1.0, self.dim + 1) ** 2))
+        self._lengths = []
+        for part in self._split(generic[None]):
+            squared = metric.squared_norm(self._image(lower_matrices(part, self.n))[0])
+            self._lengths.append(to_float(squared / (part * part).sum()) ** 0.5)
+
+    def _split(self, entries: Array) -> list[Array]:
+        """Project on the subspaces. There is one for N = 2, and two for N = 3."""
+        constant = entries.mean(-1)[:, None] * xp.ones_like(entries)
+        if self.n == 2:
+            return [constant]
+        lower = lower_matrices(entries - constant, self.n)
+        effects = (lower.sum(-1) + lower.sum(-2)) / (self.n - 2)
+        additive = lower_entries(effects[:, :, None] + effects[:, None, :])
+        return [constant, additive, entries - constant - additive][: self.n - 1]
+
+    def _stretch(self, entries: Array, power: int) -> Array:
+        parts = zip(self._lengths, self._split(entries), strict=True)
+        return sum(length**power * part for length, part in parts)
+
+
+class OffLogChart(_PermutationInvariantChart):
+    """The image is the symmetric matrices with a zero diagonal."""
+
+    def __init__(self, space: Any) -> None:
+        super().__init__(space)
+        self._diffeo.unique_diag_mat = unit_diagonal_shift
+
+    def _image(self, lower: Array) -> Array:
+        return lower + transpose(lower)
+
+
+class LogScaledChart(_PermutationInvariantChart):
+    """The image is the symmetric matrices whose rows sum to zero."""
+
+    def __init__(self, space: Any) -> None:
+        super().__init__(space)
+        self._diffeo.unique_diag_mat = unit_row_sum_scaling
+
+    def _image(self, lower: Array) -> Array:
+        hollow = lower + transpose(lower)
+        return hollow - hollow.sum(-1)[..., None] * eye(self.n, lower)

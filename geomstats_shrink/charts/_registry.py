@@ -1,0 +1,95 @@
+"""Finding the chart of a metric."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from geomstats_shrink._backend import Array, as_float64, to_numpy
+from geomstats_shrink.charts._base import Chart
+
+_FACTORIES: dict[type, Callable[[Any], Chart | None]] = {}
+
+
+def register_chart(metric_class: type, factory: Callable[[Any], Chart | None]) -> None:
+    """Make every estimator work on spaces equipped with ``metric_class``.
+
+    Parameters
+    ----------
+    metric_class : type
+        A geomstats metric class. Its subclasses inherit the entry.
+    factory : callable
+        Takes the space and returns its chart: usually a subclass of `Chart`. It may
+        return None for a space that it does not serve.
+    """
+    if not isinstance(metric_class, type):
+        raise TypeError(f"Register a metric class, not an instance: {metric_class!r}.")
+    _FACTORIES[metric_class] = factory
+
+
+def get_chart(space: Any) -> Chart:
+    """Return the chart registered for the metric of ``space``.
+
+    Raises
+    ------
+    ValueError
+        If there is none, or if its distances are not those of the metric.
+    """
+    check_space(space)
+    for metric_class in type(space.metric).__mro__:
+        factory = _FACTORIES.get(metric_class)
+        chart = factory(space) if factory else None
+        if chart is not None:
+            return verified(chart, space)
+    raise ValueError(
+        f"{type(space).__name__} with {type(space.metric).__name__} has no chart. For "
+        f"the Log-Euclidean metric use space = log_euclidean_spd({space.n}), which is "
+        f"SPDMatrices({space.n}).equip_with_metric(SPDLogEuclideanMetric). For "
+        "SPDAffineMetric, chart='tangent' opts in to an approximation. For a flat "
+        "metric of your own, see geomstats_shrink.charts.register_chart."
+    )
+
+
+def check_space(space: Any) -> None:
+    """Refuse anything but a manifold of square matrices that has a metric."""
+    n = getattr(space, "n", None)
+    if not hasattr(space, "metric") or getattr(space, "shape", None) != (n, n):
+        raise ValueError(
+            "space must be a geomstats manifold of N x N matrices equipped with a "
+            f"metric, such as log_euclidean_spd(3); got {space!r}."
+        )
+
+
+def probe_points(chart: Chart) -> Array:
+    """Return two fixed points with no symmetry, on which charts are told apart.
+
+    Stored summaries hold the coordinates of these points, so they must not change.
+    """
+    steps = np.arange(1.0, 2 * chart.n**2 + 1).reshape(2, chart.n, chart.n)
+    factors = np.sin(steps**2)
+    matrices = np.eye(chart.n) + factors @ factors.swapaxes(1, 2) / chart.n
+    return chart._project(as_float64(matrices))
+
+
+def verified(chart: Chart, space: Any) -> Chart:
+    """Return ``chart`` once it has agreed with ``space`` on two points."""
+    name = type(chart).__name__
+    if (chart.n, chart.dim) != (space.n, space.dim):
+        raise ValueError(f"This {name} was made for another space. Make it from space.")
+    points = probe_points(chart)
+    coordinates = to_numpy(chart.to_coordinates(points))
+    if coordinates.shape != (2, chart.dim):
+        raise ValueError(
+            f"{name}.to_coordinates must give {chart.dim} coordinates per point; for 2 "
+            f"points it gave shape {coordinates.shape}."
+        )
+    if chart.exact:
+        ours = np.linalg.norm(coordinates[0] - coordinates[1])
+        theirs = to_numpy(space.metric.dist(points[0], points[1])).item()
+        if not np.isclose(ours, theirs, rtol=1e-4, atol=0):
+            raise ValueError(
+                f"{name} is not an isometry for this {type(space.metric).__name__}: "
+                f"two points at distance {theirs:.6g} get coordinates {ours:.6g} apart. "
+                "Register a chart that fits the metric, with register_chart."
+            )
+    return chart

@@ -1,0 +1,123 @@
+"""Charts of the other flat metrics on positive-definite matrices."""
+
+import math
+from typing import Any
+
+import numpy as np
+from geomstats.geometry.positive_lower_triangular_matrices import (
+    CholeskyMetric,
+    PositiveLowerTriangularMatrices,
+)
+from geomstats.geometry.pullback_metric import PullbackDiffeoMetric
+from geomstats.geometry.spd_matrices import CholeskyMap
+
+from geomstats_shrink._backend import (
+    Array,
+    as_float64,
+    detach,
+    diagonal,
+    eye,
+    take,
+    with_gradient,
+    xp,
+)
+from geomstats_shrink._linalg import spectral
+from geomstats_shrink._linalg.definiteness import is_positive_definite
+from geomstats_shrink._linalg.symmetric import symmetrize, unvec, vec
+from geomstats_shrink.charts._base import Chart, OntoChart
+
+
+class EuclideanChart(Chart):
+    """The entries themselves. The image is the positive-definite cone."""
+
+    def to_coordinates(self, points: Array) -> Array:
+        """Return ``vec(X)``."""
+        return vec(symmetrize(points))
+
+    def from_coordinates(self, coordinates: Array) -> Array:
+        """Invert `to_coordinates`."""
+        return unvec(coordinates)
+
+
+class PowerChart(Chart):
+    """The entries of a power of the matrix. The image is the positive-definite cone.
+
+    Values come from geomstats' diffeomorphism. Its gradients are NaN at repeated
+    eigenvalues, so ours replace them.
+    """
+
+    def __init__(self, space: Any) -> None:
+        super().__init__(space)
+        self._diffeo = space.metric.diffeo
+        self._power = float(self._diffeo.power)
+        self._factor = math.sqrt(space.metric.image_space.metric.scale)
+
+    def to_coordinates(self, points: Array) -> Array:
+        """Return ``vec(X^p) / p``."""
+        image = self._diffeo(symmetrize(detach(points)))
+        pullback = spectral.power(self._power).pullback
+        return self._factor * vec(with_gradient(image, points, pullback))
+
+    def from_coordinates(self, coordinates: Array) -> Array:
+        """Invert `to_coordinates`."""
+        image = unvec(coordinates / self._factor)
+        points = symmetrize(self._diffeo.inverse(detach(image)))
+        return with_gradient(points, image, spectral.power(1 / self._power).pullback)
+
+    def contains(self, coordinates: Array) -> Array:
+        """Test the image itself: an even root would hide a negative eigenvalue."""
+        return is_positive_definite(unvec(coordinates))
+
+
+class LogCholeskyMetric(PullbackDiffeoMetric):
+    """The log-Cholesky metric on ``SPDMatrices``, assembled from geomstats' parts.
+
+    Use it as ``SPDMatrices(n).equip_with_metric(LogCholeskyMetric)``.
+    """
+
+    def __init__(self, space: Any) -> None:
+        super().__init__(space, CholeskyMap(), PositiveLowerTriangularMatrices(space.n))
+
+
+class LogCholeskyChart(OntoChart):
+    """The logarithm of the Cholesky factor's diagonal, then its lower triangle."""
+
+    def __init__(self, space: Any) -> None:
+        super().__init__(space)
+        self._diffeo = space.metric.diffeo
+
+    def to_coordinates(self, points: Array) -> Array:
+        """Factorise."""
+        factor = self._diffeo(symmetrize(points))
+        return xp.concatenate([xp.log(diagonal(factor)), lower_entries(factor)], axis=-1)
+
+    def from_coordinates(self, coordinates: Array) -> Array:
+        """Invert `to_coordinates`."""
+        scales = xp.exp(coordinates[..., : self.n, None]) * eye(self.n, coordinates)
+        factor = scales + lower_matrices(coordinates[..., self.n :], self.n)
+        return symmetrize(self._diffeo.inverse(factor))
+
+
+def log_cholesky_chart(space: Any) -> Chart | None:
+    """Recognise the log-Cholesky metric among pullback metrics, whoever assembled it."""
+    metric = space.metric
+    if isinstance(metric.diffeo, CholeskyMap) and isinstance(
+        metric.image_space.metric, CholeskyMetric
+    ):
+        return LogCholeskyChart(space)
+    return None
+
+
+def lower_entries(matrices: Array) -> Array:
+    """Return the entries below the diagonal, row by row."""
+    rows, cols = np.tril_indices(matrices.shape[-1], -1)
+    return matrices[..., rows, cols]
+
+
+def lower_matrices(entries: Array, n: int) -> Array:
+    """Return the strictly lower-triangular matrices that have these entries."""
+    below = np.tri(n, k=-1)
+    position = np.cumsum(below.ravel()).astype(int)
+    padded = xp.concatenate([0 * entries.sum(-1)[..., None], entries], axis=-1)
+    matrices = take(padded, position).reshape((*entries.shape[:-1], n, n))
+    return matrices * as_float64(below, entries)

@@ -1,0 +1,70 @@
+"""An approximate chart for the affine-invariant metric."""
+
+from typing import Any
+
+from geomstats.geometry.spd_matrices import SPDAffineMetric
+
+from geomstats_shrink._backend import Array, adopt, as_float64
+from geomstats_shrink._linalg import spectral
+from geomstats_shrink._linalg.definiteness import (
+    SYMMETRY_TOLERANCE,
+    is_positive_definite,
+    largest_entry,
+)
+from geomstats_shrink._linalg.symmetric import symmetrize, transpose
+from geomstats_shrink.charts._base import OntoChart
+from geomstats_shrink.charts._log_euclidean import LogEuclideanChart
+
+
+class TangentChart(OntoChart):
+    """Normal coordinates of ``SPDAffineMetric`` at a point G: ``log(G^-1/2 X G^-1/2)``.
+
+    The metric is curved, so this is an approximation. Distances from G are exact, and
+    other distances are understated, by more the further the points are from G.
+    ``chart="tangent"`` makes this chart at the Fréchet mean of all the data.
+
+    Parameters
+    ----------
+    space : SPDMatrices
+        Equipped with ``SPDAffineMetric``.
+    base_point : array-like, shape=[N, N]
+        The point G.
+    """
+
+    exact = False
+
+    def __init__(self, space: Any, base_point: Array) -> None:
+        if not isinstance(space.metric, SPDAffineMetric):
+            raise ValueError(
+                "The tangent chart is for SPDAffineMetric, not for "
+                f"{type(space.metric).__name__}. Leave chart=None."
+            )
+        super().__init__(space)
+        point = as_float64(adopt(base_point))
+        if (
+            tuple(point.shape) != (self.n, self.n)
+            or not is_positive_definite(point)
+            or largest_entry(point - transpose(point))
+            > SYMMETRY_TOLERANCE * largest_entry(point)
+        ):
+            raise ValueError(
+                f"base_point must be a symmetric positive-definite {self.n} x {self.n} "
+                "matrix."
+            )
+        self.base_point = symmetrize(point)
+        self._flat = LogEuclideanChart(space)
+        self._root = spectral.power(0.5)(self.base_point)
+        self._inverse_root = spectral.power(-0.5)(self.base_point)
+
+    def to_coordinates(self, points: Array) -> Array:
+        """Whiten by the base point, and take logarithms."""
+        return self._flat.to_coordinates(_congruent(self._inverse_root, points))
+
+    def from_coordinates(self, coordinates: Array) -> Array:
+        """Invert `to_coordinates`."""
+        return _congruent(self._root, self._flat.from_coordinates(coordinates))
+
+
+def _congruent(root: Array, matrices: Array) -> Array:
+    root = as_float64(root, matrices)
+    return symmetrize(root @ matrices @ root)
