@@ -1,0 +1,1 @@
+"""From stacks of matrices to per-site summaries."""

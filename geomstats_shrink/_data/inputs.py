@@ -1,0 +1,84 @@
+"""Checks on the shapes and types of what users pass to ``fit``."""
+
+import numpy as np
+import pandas as pd
+
+from geomstats_shrink._backend import (
+    Array,
+    adopt,
+    as_float64,
+    dtype_name,
+    to_numpy,
+)
+
+
+def is_dask(X: object) -> bool:
+    """Tell whether ``X`` is a Dask array, without importing Dask."""
+    return hasattr(X, "__dask_graph__") and hasattr(X, "chunks")
+
+
+def check_matrices(X: object, n: int) -> tuple[Array, str]:
+    """Return ``X`` as a stack of n x n matrices, and the precision of the results."""
+    try:
+        stack: Array = X if is_dask(X) else adopt(X)
+    except ValueError as error:
+        raise ValueError(
+            "X must be rectangular. For sites with unequal counts, pass [n_samples, N, "
+            "N] with sites=labels."
+        ) from error
+    dtype, shape = dtype_name(stack), tuple(stack.shape)
+    if dtype in ("float16", "bfloat16"):
+        raise TypeError(f"{dtype} is too coarse for these matrices. Use float32.")
+    if not dtype.startswith(("float", "int", "uint")):
+        raise TypeError(f"X must hold real numbers; got dtype {dtype}.")
+    if np.isnan(shape).any():
+        raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes().")
+    if len(shape) < 3 or shape[-2:] != (n, n):
+        raise ValueError(
+            f"X must have shape [n_samples, *site_shape, {n}, {n}] for this space; got "
+            f"{shape}. Samples come first, and a single one is X[None]."
+        )
+    if 0 in shape:
+        raise ValueError(f"X is empty: it has shape {shape}.")
+    if np.ma.is_masked(X):
+        raise TypeError(
+            "X is a masked array. Pass X.filled(np.nan) with on_invalid='omit'."
+        )
+    return stack, "float32" if dtype == "float32" else "float64"
+
+
+def check_weights(weights: object, X: Array) -> Array:
+    """Return one finite, non-negative weight per sample, or None."""
+    if weights is None:
+        return None
+    weights = adopt(weights)
+    values = np.asarray(to_numpy(weights), dtype=float)
+    if values.shape != (X.shape[0],):
+        raise ValueError(
+            f"weights must have one entry per sample, shape ({X.shape[0]},); got "
+            f"{values.shape}."
+        )
+    bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
+    if len(bad):
+        raise ValueError(
+            f"weights must be finite and non-negative; weights[{bad[0]}] is "
+            f"{values[bad[0]]}."
+        )
+    return as_float64(weights, X)
+
+
+def check_labels(name: str, labels: object, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sorted distinct labels, and each sample's position among them."""
+    values = to_numpy(labels)
+    if values.shape != (n,):
+        raise ValueError(
+            f"{name} must have one label per sample, shape ({n},); got {values.shape}."
+        )
+    missing = np.flatnonzero(pd.isna(values))
+    if len(missing):
+        raise ValueError(
+            f"{name} has no label for sample {missing[0]}. Label or drop that sample."
+        )
+    if values.dtype == object:
+        values = np.array(values.tolist())
+    return np.unique(values, return_inverse=True)

@@ -1,0 +1,187 @@
+"""Counts, means and scatter at each site, and how they merge."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from geomstats_shrink._backend import (
+    Array,
+    column_dots,
+    contiguous,
+    full,
+    put,
+    ratio,
+    row_dots,
+    xp,
+)
+from geomstats_shrink._errors import UnavailableError
+from geomstats_shrink._linalg.symmetric import SQRT2, transpose, vec, vec_size
+
+MAX_DIM = 5050
+"""Most coordinates (N = 100) for which more than the trace of the scatter is kept."""
+
+MAX_ENTRIES = 2**29
+"""Most entries (4 GiB) in one array of q x q matrices."""
+
+# Up to this dimension, products of single coordinates beat a batched matrix product.
+_SMALL_DIM = 12
+
+
+def check_matrices_fit(n_sites: int, dim: int, purpose: str) -> None:
+    """Refuse to form ``n_sites`` matrices of size ``dim`` beyond the stated limits."""
+    if dim > MAX_DIM or n_sites * dim**2 > MAX_ENTRIES:
+        raise UnavailableError(
+            f"{purpose} needs {n_sites} x {dim} x {dim} numbers "
+            f"({n_sites * dim**2 * 8 / 2**30:.1f} GiB). The limit is q <= {MAX_DIM} and "
+            f"{MAX_ENTRIES * 8 // 2**30} GiB. Use smaller matrices, such as "
+            "sub-networks, or fewer sites; the means have no such limit."
+        )
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The weighted first and second moments of vectors of length d, at p sites.
+
+    Attributes
+    ----------
+    count : array, shape=[p]
+        Number of observations.
+    weight : array, shape=[p]
+        Sum of their weights.
+    mean : array, shape=[p, d]
+        Their weighted mean, or 0 where there is none.
+    scatter : array
+        Their weighted scatter matrix S, in the smallest form that serves: its trace
+        ``[p]``, ``vec(S)`` ``[p, d(d+1)/2]``, or a factor R ``[p, rows, d]`` with
+        ``S = R'R``. The number of axes tells which.
+    """
+
+    count: Array
+    weight: Array
+    mean: Array
+    scatter: Array
+
+    @classmethod
+    def of(cls, z: Array, weights: Array = None, trace_only: bool = False) -> "Moments":
+        """Summarise finite ``z`` ``[n, p, d]``; a weight ``[n, p]`` of 0 omits a row."""
+        n, p, dim = z.shape
+        if weights is None:
+            count = weight = full((p,), n, z)
+            mean = z.sum(0) / max(n, 1)
+            residuals = z - mean
+        else:
+            count, weight = (xp.ones_like(weights) * (weights > 0)).sum(0), weights.sum(0)
+            mean = (z * ratio(weights, weight)[..., None]).sum(0)
+            residuals = (z - mean) * _root(weights)[..., None]
+        if trace_only or dim > MAX_DIM:
+            return cls(count, weight, mean, row_dots(residuals, residuals).sum(0))
+        factor = xp.swapaxes(residuals if n > 1 else residuals[:0], 0, 1)
+        return cls(count, weight, mean, _compact(factor))
+
+    @classmethod
+    def concatenate(cls, parts: Sequence["Moments"]) -> "Moments":
+        """Join the moments of consecutive blocks of sites."""
+        if len(parts) == 1:
+            return parts[0]
+        scatters = [part.scatter for part in parts]
+        if all(scatter.ndim == 3 for scatter in scatters):
+            rows = max(scatter.shape[1] for scatter in scatters)
+            scatters = [_padded(scatter, rows) for scatter in scatters]
+        elif scatters[0].ndim > 1:
+            scatters = [part.packed() for part in parts]
+        return cls(
+            xp.concatenate([part.count for part in parts]),
+            xp.concatenate([part.weight for part in parts]),
+            xp.concatenate([part.mean for part in parts]),
+            xp.concatenate(scatters),
+        )
+
+    def merge(self, other: "Moments") -> "Moments":
+        """Pool with the moments of other observations at the same sites.
+
+        This is the update of Chan, Golub and LeVeque. It only adds positive
+        semi-definite terms, so nothing cancels however large the means are.
+        """
+        weight = self.weight + other.weight
+        share = ratio(other.weight, weight)
+        step = other.mean - self.mean
+        between = (step * _root(self.weight * share)[:, None])[:, None]
+        if self.scatter.ndim == 1:
+            scatter = self.scatter + other.scatter + row_dots(between, between)[:, 0]
+        elif self.scatter.ndim == other.scatter.ndim == 3:
+            rows = [self.scatter, other.scatter, between]
+            scatter = _compact(xp.concatenate(rows, axis=1))
+        else:
+            scatter = self.packed() + other.packed() + _pack(between)
+        mean = self.mean + share[:, None] * step
+        return Moments(self.count + other.count, weight, mean, scatter)
+
+    def map(self, function: Callable[[Array], Array]) -> "Moments":
+        """Apply ``function`` to each of the four arrays."""
+        return Moments(*map(function, (self.count, self.weight, self.mean, self.scatter)))
+
+    def take(self, sites: np.ndarray | slice) -> "Moments":
+        """Select sites."""
+        return self.map(lambda x: x[sites])
+
+    def spread(self, positions: np.ndarray, n_sites: int) -> "Moments":
+        """Place the sites at ``positions`` among ``n_sites`` that are otherwise empty."""
+        return self.map(lambda x: put(full((n_sites, *x.shape[1:]), 0, x), positions, x))
+
+    def rescaled(self, factor: Array) -> "Moments":
+        """Return the moments that weights ``factor`` times as large would have given."""
+        scatter = self.scatter * (factor**0.5 if self.scatter.ndim == 3 else factor)
+        return Moments(self.count, self.weight * factor, self.mean, scatter)
+
+    def trace(self) -> Array:
+        """Return ``tr S``, shape ``[p]``."""
+        if self.scatter.ndim == 1:
+            return self.scatter
+        if self.scatter.ndim == 2:
+            return self.scatter[:, : self.mean.shape[1]].sum(1)
+        return row_dots(self.scatter, self.scatter).sum(1)
+
+    def packed(self) -> Array:
+        """Return ``vec(S)``, shape ``[p, d(d+1)/2]``."""
+        return self.scatter if self.scatter.ndim == 2 else _pack(self.scatter)
+
+    def packed_sum(self, coefficients: Array) -> Array:
+        """Return ``vec(sum_i c_i S_i)`` without forming each ``S_i``."""
+        if self.scatter.ndim == 2:
+            return coefficients @ self.scatter
+        dim = self.mean.shape[1]
+        scaled = self.scatter * coefficients[:, None, None]
+        return vec(scaled.reshape(-1, dim).T @ self.scatter.reshape(-1, dim))
+
+    def mean_risk(self) -> Array:
+        """Return ``v = tr S / (weight (count - 1))``, unbiased for the risk of the mean."""
+        return ratio(self.trace(), self.weight * (self.count - 1))
+
+
+def _root(x: Array) -> Array:
+    """Return the square root, with a zero gradient at zero."""
+    return xp.sqrt(xp.where(x > 0, x, 1.0)) * (x > 0)
+
+
+def _compact(factor: Array) -> Array:
+    """Keep a factor only while it is smaller than the scatter that it stands for."""
+    _, rows, dim = factor.shape
+    return factor if dim > _SMALL_DIM and rows * dim < vec_size(dim) else _pack(factor)
+
+
+def _padded(factor: Array, rows: int) -> Array:
+    p, present, dim = factor.shape
+    if present == rows:
+        return factor
+    return xp.concatenate([factor, full((p, rows - present, dim), 0, factor)], axis=1)
+
+
+def _pack(factor: Array) -> Array:
+    """Return ``vec(R'R)`` for ``R`` of shape ``[p, rows, d]``."""
+    dim = factor.shape[2]
+    if dim > _SMALL_DIM:
+        return vec(transpose(factor) @ factor)
+    columns = contiguous(xp.swapaxes(factor, 0, 2))
+    products = [column_dots(columns[k], columns[k + 1 :]) * SQRT2 for k in range(dim - 1)]
+    return xp.concatenate([column_dots(columns, columns), *products]).T

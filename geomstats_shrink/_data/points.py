@@ -1,0 +1,41 @@
+"""Matrices that are given besides the samples: a target, an atlas, a truth."""
+
+import numpy as np
+
+from geomstats_shrink._backend import Array, adopt, as_float64
+from geomstats_shrink._data.inputs import check_matrices
+from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._data.validity import Encoder, Faults
+from geomstats_shrink.charts import Chart
+
+
+def point_coordinates(
+    name: str,
+    points: Array,
+    chart: Chart,
+    sites: Sites | None = None,
+    *,
+    policy: str = "raise",
+    like: Array = None,
+) -> tuple[Array, Array]:
+    """Check and encode one matrix ``[N, N]``, or one per site ``[*site_shape, N, N]``.
+
+    Returns coordinates ``[1 or p, q]``, and flags (1 or 0) or None if all are valid.
+    """
+    points = adopt(points)
+    shape, size = tuple(points.shape), (chart.n, chart.n)
+    if sites is None or shape == size:
+        sites, policy = Sites.of((), None), "raise"
+    if shape != (*sites.shape, *size):
+        raise ValueError(f"{name} must have shape {(*sites.shape, *size)}; got {shape}.")
+    points, dtype = check_matrices(points[None], chart.n)
+    rows = as_float64(sites.gather(points[0]), like)
+    z, valid, codes = Encoder(chart, policy, dtype)(rows[None])
+
+    def locate(_: int, site: int) -> str:
+        index = [int(i) for i in np.unravel_index(site, sites.shape)]
+        return f"{name}{index or ''}"
+
+    if codes is not None:
+        Faults.of(codes, np.zeros(1), sites.index).enforce(policy, locate)
+    return z[0], None if valid is None else valid[0]

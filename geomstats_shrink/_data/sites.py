@@ -1,0 +1,101 @@
+"""Which sites there are, and the way from their rows back to the user's layout."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from geomstats_shrink._backend import Array, full, to_numpy
+
+
+@dataclass(frozen=True, eq=False)
+class Sites:
+    """The sites of a study. Per-site arrays have one row for each site in the mask.
+
+    Attributes
+    ----------
+    shape : tuple of int
+        The user's ``site_shape``.
+    index : ndarray, shape=[p]
+        Flat positions of the sites in the mask, increasing.
+    labels : ndarray or None
+        Sorted labels, if the sites were given by label.
+    """
+
+    shape: tuple[int, ...]
+    index: np.ndarray
+    labels: np.ndarray | None = None
+
+    @classmethod
+    def of(
+        cls, shape: tuple[int, ...], mask: object, labels: np.ndarray | None = None
+    ) -> "Sites":
+        """Select the sites of ``shape`` that ``mask`` marks; all if it is None."""
+        if mask is None:
+            return cls(shape, np.arange(math.prod(shape)), labels)
+        flags = to_numpy(mask)
+        if flags.shape != shape:
+            raise ValueError(
+                f"mask has shape {flags.shape}, but the sites have shape {shape}. Give "
+                "one flag per site."
+            )
+        if not np.isin(flags, (0, 1)).all():
+            raise ValueError("mask must hold booleans, or 0 and 1. Threshold it first.")
+        if not flags.any():
+            raise ValueError("mask is empty. Mark the sites to keep with True.")
+        return cls(shape, np.flatnonzero(flags), labels)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def mask(self) -> np.ndarray:
+        """Boolean ``[*shape]``."""
+        flags = np.zeros(self.shape, dtype=bool)
+        flags.flat[self.index] = True
+        return flags
+
+    def subset(self, rows: np.ndarray) -> "Sites":
+        """Keep only these rows."""
+        return Sites(self.shape, self.index[rows], self.labels)
+
+    def gather(self, values: Array) -> Array:
+        """Map ``[*shape, ...]`` to rows ``[p, ...]``."""
+        return values.reshape((-1, *values.shape[len(self.shape) :]))[self.index]
+
+    def scatter(self, rows: Array, fill: float = math.nan) -> Array:
+        """Map rows ``[p, ...]`` to ``[*shape, ...]``, with ``fill`` at other sites."""
+        size = math.prod(self.shape)
+        if len(self) < size:
+            out = full((size, *rows.shape[1:]), fill, rows)
+            out[self.index] = rows
+            rows = out
+        return rows.reshape((*self.shape, *rows.shape[1:]))
+
+    def locate(self, sample: int, site: int) -> str:
+        """Name the matrix of a sample at a flat site position, as an index into X."""
+        where = () if self.labels is not None else np.unravel_index(site, self.shape)
+        return f"X[{', '.join(str(int(i)) for i in (sample, *where))}]"
+
+    def describe(self, rows: np.ndarray) -> str:
+        """Say how many sites these rows are, and name the first."""
+        first = self.index[rows[0]]
+        name = tuple(map(int, np.unravel_index(first, self.shape)))
+        if self.labels is not None:
+            name = self.labels[first].item()
+        return f"{len(rows)} of {len(self)} sites (the first is {name!r})"
+
+    def cropped(self) -> "Sites":
+        """Return the same sites, in the same order, on the smallest box that holds them."""
+        position = [axis - axis.min() for axis in np.unravel_index(self.index, self.shape)]
+        shape = tuple(int(axis.max()) + 1 for axis in position)
+        return Sites(shape, np.asarray(np.ravel_multi_index(position, shape)))
+
+    def check_grid(self, option: str) -> None:
+        """Refuse an option that needs neighbours, unless the sites form an image."""
+        if self.labels is not None or not 1 <= len(self.shape) <= 3:
+            given = "labels" if self.labels is not None else f"shape {self.shape}"
+            raise ValueError(
+                f"{option} needs sites on a 1-D, 2-D or 3-D grid, but they have {given}. "
+                "Pass X as [n_samples, *grid_shape, N, N], with mask= for its gaps."
+            )

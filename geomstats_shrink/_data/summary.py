@@ -1,0 +1,191 @@
+"""The summary of a study: all that the rules need, and how two of them merge."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.sites import Sites
+from geomstats_shrink.charts import Chart
+from geomstats_shrink.charts._registry import probe_points
+
+AFFINE_TOLERANCE = 1e-3
+"""Largest difference between entries of two affines that is put down to rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    """A fingerprint of a chart: the coordinates that it gives to two fixed points."""
+
+    metric: str
+    n: int
+    probe: np.ndarray
+
+    @classmethod
+    def of(cls, space: Any, chart: Chart) -> "Geometry":
+        """Take the fingerprint."""
+        probe = to_numpy(chart.to_coordinates(probe_points(chart)))
+        return cls(type(space.metric).__name__, chart.n, probe)
+
+    def check_same(self, other: "Geometry") -> None:
+        """Refuse to mix the coordinates of two charts."""
+        if self.probe.shape != other.probe.shape or not np.allclose(
+            self.probe, other.probe, rtol=1e-7, atol=1e-9
+        ):
+            raise ValueError(
+                f"The metrics differ: {self.metric} on {self.n} x {self.n} matrices and "
+                f"{other.metric} on {other.n} x {other.n}. Use the same space, metric "
+                "parameters and chart throughout."
+            )
+
+
+@dataclass(frozen=True)
+class Model:
+    """What the moments are moments of.
+
+    ``kind`` is ``"means"`` (one set), ``"groups"`` (one set per label, of the covariates
+    followed by the coordinates) or ``"paired"`` (one set, of such vectors' differences
+    between the two ``conditions``).
+    """
+
+    kind: str = "means"
+    covariates: tuple[str, ...] = ()
+    conditions: tuple[Any, ...] = ()
+
+    def __str__(self) -> str:
+        if self.kind == "means":
+            return "means"
+        pairs = f" of {list(self.conditions)}" if self.kind == "paired" else ""
+        name = "a paired test" if pairs else "a two-group test"
+        return f"{name}{pairs} with covariates {list(self.covariates)}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Summary:
+    """Counts, means and scatter at each site: a study without its scans.
+
+    Take one from the ``summary_`` of a fitted estimator, pool it with others by
+    `merge`, and estimate from it with ``fit_summary``. `geomstats_shrink.io` saves and
+    loads it. The constructor is private.
+    """
+
+    _sites: Sites
+    _geometry: Geometry
+    _model: Model
+    _groups: dict[Any, Moments]
+    _dtype: str
+    _n_samples: int
+    _total_weight: Array
+    _frame: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def n_samples(self) -> int:
+        """The number of samples summarised."""
+        return self._n_samples
+
+    @property
+    def mask(self) -> np.ndarray:
+        """The sites summarised, as booleans of shape ``site_shape``."""
+        return self._sites.mask
+
+    def __repr__(self) -> str:
+        return (
+            f"<Summary for {self._model}: {self.n_samples} samples, "
+            f"{len(self._sites)} sites, {self._geometry.metric}>"
+        )
+
+    def merge(self, *others: "Summary") -> "Summary":
+        """Return the summary of all these studies' samples together.
+
+        Raises
+        ------
+        ValueError
+            If their grids, masks, metrics or designs differ.
+        """
+        merged = self
+        for other in others:
+            merged = merged._merge(other)
+        return merged
+
+    def _merge(self, other: "Summary") -> "Summary":
+        self._geometry.check_same(other._geometry)
+        if self._model != other._model:
+            raise ValueError(
+                f"The designs differ: {self._model}, and {other._model}. Summarise all "
+                "parts of a study in the same way."
+            )
+        check_same_frame(self._frame, other._frame)
+        ours, theirs = _on_common_sites(self, other)
+        groups = dict(ours._groups)
+        for label, moments in theirs._groups.items():
+            groups[label] = groups[label].merge(moments) if label in groups else moments
+        if len(groups) > 2:
+            raise ValueError(f"Expected two group labels, got {list(groups)}.")
+        return replace(
+            ours,
+            _groups=groups,
+            _dtype=self._dtype if self._dtype == other._dtype else "float64",
+            _n_samples=self._n_samples + other._n_samples,
+            _total_weight=self._total_weight + other._total_weight,
+            _frame={**other._frame, **self._frame},
+        )
+
+    def _pooled(self) -> Moments:
+        """Return the one set of moments, as weights of mean one would have given it."""
+        (moments,) = self._groups.values()
+        if isinstance(self._total_weight, float) and self._total_weight == self.n_samples:
+            return moments
+        return moments.rescaled(self._n_samples / self._total_weight)
+
+
+def check_same_frame(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
+    """Refuse to mix images whose affines or tensor layouts are known to differ."""
+    if "affine" in ours and "affine" in theirs:
+        gap = np.abs(np.subtract(ours["affine"], theirs["affine"])).max()
+        if not gap <= AFFINE_TOLERANCE:
+            raise ValueError(
+                f"The grids differ: their affines are up to {gap:.3g} apart. Register "
+                "all scans to one template first."
+            )
+    if "layout" in ours and "layout" in theirs and ours["layout"] != theirs["layout"]:
+        raise ValueError(
+            f"The tensor layouts differ: {ours['layout']} and {theirs['layout']}, whose "
+            "axes need not agree. Fit all tensors with the same tool."
+        )
+
+
+def _on_common_sites(a: Summary, b: Summary) -> tuple[Summary, Summary]:
+    """Check that two summaries cover the same sites; labelled ones get the union."""
+    ours, theirs = a._sites, b._sites
+    if ours.labels is not None and theirs.labels is not None:
+        if (ours.labels.dtype.kind == "U") != (theirs.labels.dtype.kind == "U"):
+            raise ValueError("Site labels must be all text or all numbers.")
+        if not np.array_equal(ours.labels, theirs.labels):
+            if len(ours) < len(ours.labels) or len(theirs) < len(theirs.labels):
+                raise ValueError(
+                    "With mask=, all batches must have the same site labels. Drop the "
+                    "samples of unwanted sites instead of masking them."
+                )
+            labels = np.union1d(ours.labels, theirs.labels)
+            return _relabelled(a, labels), _relabelled(b, labels)
+    elif ours.labels is not None or theirs.labels is not None:
+        raise ValueError("Pass sites= for all parts of a study, or for none.")
+    if ours.shape != theirs.shape:
+        raise ValueError(
+            f"The grids differ: site shapes {ours.shape} and {theirs.shape}. X must be "
+            "[n_samples, *site_shape, N, N] on one grid, even for a single sample."
+        )
+    if not np.array_equal(ours.index, theirs.index):
+        raise ValueError(
+            f"The masks differ, at {np.sum(ours.mask != theirs.mask)} sites. Use one "
+            "mask for all parts of a study."
+        )
+    return a, b
+
+
+def _relabelled(summary: Summary, labels: np.ndarray) -> Summary:
+    positions = np.flatnonzero(np.isin(labels, np.asarray(summary._sites.labels)))
+    groups = {k: m.spread(positions, len(labels)) for k, m in summary._groups.items()}
+    return replace(summary, _sites=Sites.of(labels.shape, None, labels), _groups=groups)

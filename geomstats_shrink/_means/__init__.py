@@ -1,0 +1,1 @@
+"""The mean estimators: thin classes that join a summary to a rule."""

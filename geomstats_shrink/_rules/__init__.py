@@ -1,0 +1,1 @@
+"""Shrinkage rules: pure functions of per-site arrays."""

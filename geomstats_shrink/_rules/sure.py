@@ -1,0 +1,160 @@
+"""Stein's unbiased risk estimate for shrinkage toward one target, and its minimum.
+
+Site i has an unbiased estimate ``x_i`` and an unbiased estimate ``v_i`` of its risk.
+The paper's three rules all return ``(1 - w_i) x_i + w_i target``, for which
+
+    SURE = mean_i[(1 - 2 w_i) v_i + w_i^2 |x_i - target|^2],    w_i = s_i / (s_i + t).
+
+They differ only in the known scale ``s_i`` and in the meaning of the spread ``t``:
+
+    SURE-FM                  s = A / n          t = lambda
+    SURE.Full, means         s = 1 / n          t = 1 / lambda
+    SURE.Full, covariances   s = 1 / (n - 1)    t = 1 / (nu - q - 1)
+
+For given weights the best target is the mean of the ``x_i`` weighted by ``w_i^2``,
+which leaves one scalar to search.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import brentq
+
+from geomstats_shrink._backend import (
+    Array,
+    detach,
+    full,
+    group_sums,
+    ratio,
+    row_dots,
+    to_float,
+    tracks_gradient,
+    xp,
+)
+
+# A weight takes about four units of log t to go from 1 to 0, so SURE has no features
+# as fine as this step. Beyond the margin it has at most one turning point on each side.
+_GRID_STEP = 0.25
+_MARGIN = 5.0
+_FAR = 70.0
+
+
+@dataclass(frozen=True)
+class Shrinkage:
+    """The minimiser of SURE: weights ``[p]``, target ``[d]``, spread t, and the value."""
+
+    weight: Array
+    target: Array
+    spread: Array
+    risk: Array
+
+    def apply(self, x: Array) -> Array:
+        """Shrink the rows of ``x``."""
+        return x + self.weight[:, None] * (self.target - x)
+
+
+def reciprocal(x: Array) -> Array:
+    """Return ``1 / x`` for x in [0, inf], with no warning at 0."""
+    return xp.where(x > 0, 1 / xp.where(x > 0, x, 1.0), math.inf)
+
+
+def weights(scale: Array, spread: Array) -> Array:
+    """Return ``s / (s + t)``. A site with no noise is never shrunk."""
+    return ratio(scale, scale + spread)
+
+
+def sure(x: Array, risk: Array, weight: Array, target: Array) -> Array:
+    """Evaluate SURE for estimates ``[p, d]``, their risks ``[p]`` and weights ``[p]``."""
+    gap = x - target
+    return ((1 - 2 * weight) * risk + weight**2 * row_dots(gap, gap)).mean()
+
+
+def minimize_sure(x: Array, risk: Array, scale: Array) -> Shrinkage:
+    """Return the global minimum of SURE over the target and t in [0, inf].
+
+    A lone site is its own target, which SURE would mistake for a perfect one, so it is
+    not shrunk.
+    """
+    if len(x) == 1 or not (risk > 0).any():
+        return Shrinkage(0 * risk, x.mean(0), full((), math.inf, x), risk.mean())
+    if (scale == scale[0]).all() and not tracks_gradient(scale):
+        return _minimize_with_equal_scales(x, risk, scale)
+
+    def solution(spread: Array) -> Shrinkage:
+        weight = weights(scale, spread)
+        emphasis = (weight / weight.max()) ** 2
+        target = emphasis @ x / emphasis.sum()
+        return Shrinkage(weight, target, spread, sure(x, risk, weight, target))
+
+    spreads = [full((), 0.0, x), *_local_minima(x, risk, scale)]
+    return min(map(solution, spreads), key=lambda found: to_float(found.risk))
+
+
+def _minimize_with_equal_scales(x: Array, risk: Array, scale: Array) -> Shrinkage:
+    target = x.mean(0)
+    gap = x - target
+    noise, total = risk.mean(), row_dots(gap, gap).mean()
+    w = noise / total if total > noise else full((), 1.0, x)
+    value = (1 - 2 * w) * noise + w**2 * total
+    return Shrinkage(w * xp.ones_like(risk), target, scale[0] * (1 - w) / w, value)
+
+
+def _local_minima(x: Array, risk: Array, scale: Array) -> list[Array]:
+    """Return every t > 0 at which SURE, with the best target, has a local minimum."""
+    centred = x - x.mean(0)
+    columns = xp.stack([xp.ones_like(risk), risk, row_dots(centred, centred)], axis=1)
+    table = xp.concatenate([columns, centred], axis=1)
+    slope = _slope_function(*_pool_equal_scales(detach(table), detach(scale)))
+
+    low, high = (math.log(to_float(s)) for s in (scale[scale > 0].min(), scale.max()))
+    inner = np.arange(low - _MARGIN, high + _MARGIN, _GRID_STEP)
+    grid = [(u, to_float(slope(u))) for u in (low - _FAR / 2, *inner, high + _FAR)]
+    roots = [
+        brentq(lambda u: to_float(slope(u)), a, b, xtol=1e-14, maxiter=500)
+        for (a, falling), (b, rising) in pairwise(grid)
+        if falling < 0 <= rising
+    ]
+    if grid[-1][1] < 0:  # the noise is at the level of rounding
+        roots.append(grid[-1][0])
+
+    spreads = []
+    for root in roots:
+        log_spread = full((), root, x)
+        if tracks_gradient(table) or tracks_gradient(scale):
+            # Implicit differentiation, as a Newton step of length zero from the root.
+            curvature = (slope(root + 1e-5) - slope(root - 1e-5)) / 2e-5
+            live = _slope_function(table, scale)(root)
+            log_spread = log_spread - ratio(live - detach(live), curvature)
+        spreads.append(xp.exp(log_spread))
+    return spreads
+
+
+def _pool_equal_scales(table: Array, scale: Array) -> tuple[Array, Array]:
+    """Add up sites that always share a weight, so the search does not grow with p."""
+    distinct, group = xp.unique(scale, return_inverse=True)
+    if 2 * len(distinct) > len(scale):
+        return table, scale
+    return group_sums(table, group, len(distinct)), distinct
+
+
+def _slope_function(table: Array, scale: Array) -> Callable[[float], Array]:
+    """Return the derivative of SURE in log t, up to a positive factor.
+
+    It is ``sum_i w_i (1 - w_i) (v_i - w_i |x_i - target|^2)``; the target, being
+    optimal, adds no term. ``table`` has columns 1, v, ``|x|^2`` and x.
+    """
+
+    def slope(log_spread: float) -> Array:
+        spread = math.exp(log_spread)
+        inverse = 1 / (scale + spread)
+        w = scale * inverse
+        rate = w * inverse * spread
+        squared, gain, cost = xp.stack([w * w, rate, rate * w]) @ table
+        target = squared[3:] / squared[0]
+        distance = cost[2] - 2 * cost[3:] @ target + cost[0] * (target @ target)
+        return (gain[1] - distance) / gain[0]
+
+    return slope

@@ -1,0 +1,191 @@
+"""The paper's models with their truth, and its two losses.
+
+The draws are made with numpy, so a seed gives the same data on both backends.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.stats import invwishart
+
+from geomstats_shrink._backend import Array, adopt, as_float64, to_numpy, xp
+from geomstats_shrink._data.inputs import check_matrices
+from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._data.points import point_coordinates
+from geomstats_shrink._random import Seed, generator
+from geomstats_shrink.charts import Chart, get_chart
+from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
+
+__all__ = [
+    "Scene",
+    "Study",
+    "covariance_loss",
+    "mean_loss",
+    "sample_lniw",
+    "two_group_scene",
+]
+
+
+class Study(NamedTuple):
+    """Simulated matrices with the parameters that made them."""
+
+    X: Array
+    """The data, shape [n_samples, n_sites, N, N]."""
+    means: Array
+    """The true means, shape [n_sites, N, N]."""
+    covariances: Array
+    """The true covariances, shape [n_sites, q, q]."""
+
+
+class Scene(NamedTuple):
+    """Two groups of simulated images with their true difference."""
+
+    X: Array
+    """The data, shape [2 * n_samples, 20, 20, 2, 2]."""
+    y: np.ndarray
+    """The group of each sample, 0 or 1."""
+    means: Array
+    """The true mean images of the two groups, shape [2, 20, 20, 2, 2]."""
+    noncentrality: Array
+    """The true non-centralities, shape [20, 20]."""
+
+
+def sample_lniw(
+    space: Any,
+    n_samples: int,
+    n_sites: int,
+    *,
+    lambda_: float,
+    nu: float,
+    prior_mean: Array = None,
+    psi: Array = None,
+    random_state: Seed = None,
+) -> Study:
+    """Draw a study from the Log-Normal-inverse-Wishart model.
+
+    In the chart's coordinates, ``Sigma_i ~ IW(psi, nu)``, ``M_i ~ N(prior_mean,
+    Sigma_i / lambda_)`` and ``X_ij ~ N(M_i, Sigma_i)``.
+
+    Parameters
+    ----------
+    space : Manifold
+        A space whose chart covers all of R^q, such as ``log_euclidean_spd(3)``.
+    n_samples, n_sites : int
+    lambda_ : float
+        Positive. The larger, the closer the means are to each other.
+    nu : float
+        Above q + 1. The larger, the closer the covariances are to each other.
+    prior_mean : array-like, shape=[N, N], optional
+        The default is the identity.
+    psi : array-like, shape=[q, q], optional
+        The default is the identity.
+    random_state : int or numpy.random.Generator, optional
+    """
+    chart, rng = get_chart(space), generator(random_state)
+    q = chart.dim
+    if not (lambda_ > 0 and q + 1 < nu < np.inf and min(n_samples, n_sites) > 0):
+        raise ValueError(
+            f"Need lambda_ > 0, a finite nu > q + 1 = {q + 1}, and at least one sample and "
+            f"site; got {lambda_=}, {nu=}, {n_samples=}, {n_sites=}."
+        )
+    scale = np.eye(q) if psi is None else to_numpy(psi)
+    if scale.shape != (q, q) or not np.linalg.eigvalsh(scale)[0] > 0:
+        raise ValueError(f"psi must be a positive-definite {q} x {q} matrix.")
+    point = np.eye(chart.n) if prior_mean is None else prior_mean
+    centre, _ = point_coordinates("prior_mean", point, chart)
+    covariances = invwishart.rvs(nu, scale, n_sites, rng).reshape(n_sites, q, q)
+    draws = rng.standard_normal((n_sites, n_samples + 1, q))
+    noise = (draws @ np.linalg.cholesky(covariances).swapaxes(1, 2)).swapaxes(0, 1)
+    means = to_numpy(centre) + noise[0] / np.sqrt(lambda_)
+    return Study(
+        _points(chart, means + noise[1:]), _points(chart, means), as_float64(covariances)
+    )
+
+
+def two_group_scene(
+    variance: tuple[float, float] = (0.1, 0.3),
+    *,
+    n_samples: int = 30,
+    random_state: Seed = None,
+) -> Scene:
+    """Draw the paper's two groups of 20 x 20 images of 2 x 2 matrices.
+
+    Every mean is ``diag(0.3, 1)``, except that the second group has ``diag(1, 0.3)`` in
+    the top-right quarter, ``[:10, 10:]``.
+
+    Parameters
+    ----------
+    variance : (float, float)
+        Each pixel's noise variance is uniform between these. The paper uses (0.1, 0.3)
+        and (0.3, 0.8).
+    n_samples : int
+        Images per group.
+    random_state : int or numpy.random.Generator, optional
+    """
+    if not 0 < variance[0] <= variance[1]:
+        raise ValueError(f"variance must be (low, high), 0 < low <= high; got {variance}.")
+    chart, rng = get_chart(log_euclidean_spd(2)), generator(random_state)
+    means = np.zeros((2, 20, 20, 3))
+    means[...] = np.log(0.3), 0, 0
+    means[1, :10, 10:] = 0, np.log(0.3), 0
+    variances = rng.uniform(*variance, (20, 20))
+    y = np.repeat([0, 1], n_samples)
+    noise = np.sqrt(variances)[..., None] * rng.standard_normal((len(y), 20, 20, 3))
+    truth = n_samples / 2 * ((means[1] - means[0]) ** 2).sum(-1) / variances
+    return Scene(
+        _points(chart, means[y] + noise), y, _points(chart, means), as_float64(truth)
+    )
+
+
+def mean_loss(space: Any, estimate: Array, truth: Array, *, mask: Array = None) -> Array:
+    """Return the squared distance between two fields of matrices, averaged over sites.
+
+    Parameters
+    ----------
+    space : Manifold
+        Its metric must have an exact chart.
+    estimate, truth : array-like, shape=[*site_shape, N, N]
+    mask : array-like of bool, shape=[*site_shape], optional
+        The sites to average over.
+    """
+    chart = get_chart(space)
+    estimate, truth, sites = _aligned(estimate, truth, mask)
+    ours, _ = point_coordinates("estimate", estimate, chart, sites)
+    theirs, _ = point_coordinates("truth", truth, chart, sites, like=ours)
+    return ((ours - theirs) ** 2).sum(-1).mean()
+
+
+def covariance_loss(estimate: Array, truth: Array, *, mask: Array = None) -> Array:
+    """Return the squared Frobenius distance between covariances, averaged over sites.
+
+    Parameters
+    ----------
+    estimate, truth : array-like, shape=[*site_shape, q, q]
+    mask : array-like of bool, shape=[*site_shape], optional
+        The sites to average over.
+    """
+    estimate, truth, sites = _aligned(estimate, truth, mask)
+    gap = sites.gather(as_float64(estimate) - as_float64(truth, estimate))
+    if not xp.isfinite(gap).all():
+        raise ValueError("Some covariances are not finite. Leave them out with mask=.")
+    return (gap**2).sum((-2, -1)).mean()
+
+
+def _aligned(estimate: Array, truth: Array, mask: Array) -> tuple[Array, Array, Sites]:
+    estimate, truth = adopt(estimate), adopt(truth)
+    if tuple(estimate.shape) != tuple(truth.shape) or estimate.ndim < 2:
+        raise ValueError(
+            "estimate and truth must be fields of matrices of one shape; got "
+            f"{tuple(estimate.shape)} and {tuple(truth.shape)}."
+        )
+    return estimate, truth, Sites.of(tuple(estimate.shape[:-2]), mask)
+
+
+def _points(chart: Chart, coordinates: np.ndarray) -> Array:
+    rows = as_float64(coordinates.reshape(-1, chart.dim))
+    if not chart.contains(rows).all():
+        raise ValueError(
+            f"A draw fell outside the image of {type(chart).__name__}. Use the "
+            "Log-Euclidean metric, or a smaller psi."
+        )
+    return chart.from_coordinates(rows).reshape((*coordinates.shape[:-1], chart.n, -1))
