@@ -1,0 +1,28 @@
+"""Shrinkage estimates of SPD means and covariances, and a group test, for geomstats."""
+
+from geomstats_shrink._data.summary import Summary
+from geomstats_shrink._groups.estimator import TweedieGroupTest
+from geomstats_shrink._groups.selection import box_smooth
+from geomstats_shrink._means.plain import SiteFrechetMean
+from geomstats_shrink._means.sure import SureFrechetMean, SureFullFrechetMean
+from geomstats_shrink._noncentrality.api import (
+    NoncentralityFit,
+    estimate_noncentrality,
+    fit_noncentrality,
+)
+from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "NoncentralityFit",
+    "SiteFrechetMean",
+    "Summary",
+    "SureFrechetMean",
+    "SureFullFrechetMean",
+    "TweedieGroupTest",
+    "box_smooth",
+    "estimate_noncentrality",
+    "fit_noncentrality",
+    "log_euclidean_spd",
+]

@@ -1,0 +1,49 @@
+"""Smoothing a map and picking its largest sites, as the paper does."""
+
+import math
+from numbers import Integral
+
+import numpy as np
+from scipy.ndimage import correlate1d
+
+from geomstats_shrink._backend import Array, as_float64, cast, to_numpy
+from geomstats_shrink._data.sites import Sites
+
+
+def box_smooth(values: Array, size: int = 4, *, mask: Array = None) -> Array:
+    """Average a map over a moving box, using only the sites that have a value.
+
+    Parameters
+    ----------
+    values : array-like, shape=[*site_shape]
+        NaN marks a site with no value.
+    size : int
+        The box's width in sites along every axis; the paper uses 4. A box of even width
+        reaches one site further back than forward.
+    mask : array-like of bool, shape=[*site_shape], optional
+        The sites to use.
+
+    Returns
+    -------
+    array, shape=[*site_shape]
+        NaN outside the mask and where ``values`` is NaN.
+    """
+    if not (isinstance(size, Integral) and size >= 1):
+        raise ValueError(f"The box size must be a positive integer; got {size!r}.")
+    host = to_numpy(values)
+    inside = Sites.of(host.shape, mask).mask & ~np.isnan(host)
+    sums = np.stack([np.where(inside, host, 0.0), inside]).astype(float)
+    for axis in range(1, sums.ndim):
+        sums = correlate1d(sums, np.ones(size), axis=axis, mode="constant")
+    smooth = np.where(inside, sums[0] / np.maximum(sums[1], 1), np.nan)
+    dtype = "float32" if host.dtype == np.float32 else "float64"
+    return cast(as_float64(smooth, values), dtype)
+
+
+def top_share(values: np.ndarray, tie_break: np.ndarray, share: float) -> np.ndarray:
+    """Flag the largest ``share`` of the values that are not NaN, rounding up."""
+    present = np.flatnonzero(~np.isnan(values))
+    order = np.lexsort((tie_break.flat[present], values.flat[present]))
+    flags = np.zeros(values.shape, dtype=bool)
+    flags.flat[present[order[-math.ceil(share * len(present) * (1 - 1e-12)) :]]] = True
+    return flags

@@ -1,0 +1,167 @@
+"""The public functions: checks, and the choice of method."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from numbers import Integral
+
+import numpy as np
+
+from geomstats_shrink._backend import Array, as_float64, cast, to_numpy
+from geomstats_shrink._errors import check_choice, warn
+from geomstats_shrink._noncentrality.lindsey import fit_lindsey
+from geomstats_shrink._noncentrality.npmle import fit_npmle
+from geomstats_shrink._noncentrality.table import Table
+
+METHODS = ("npmle", "lindsey", "mom")
+FEW_SITES = 50
+"""With fewer statistics than this, learning a prior from them draws a warning."""
+
+# Beyond these, F is chi-square and x = dfn * F is a pure scale family, near enough.
+_MAX_DFD = 1e7
+_MAX_X = {"npmle": 1e9, "lindsey": 1e5}
+
+
+@dataclass(frozen=True)
+class NoncentralityFit:
+    """The result of `fit_noncentrality`."""
+
+    estimate: Array
+    """The estimates, shaped like ``f``."""
+    n_iter: int = 0
+    """Rounds of EM (``"npmle"``) or of the quantile transform (``"lindsey"``)."""
+    converged: bool = True
+    """Whether those rounds converged."""
+    interval: Array = None
+    """Posterior intervals, shape [*f.shape, 2]. None unless the method is ``"npmle"``."""
+    prior: Array = None
+    """Rows of (lambda, probability). None unless the method is ``"npmle"``."""
+
+    def _map(self, per_site: Callable[[Array], Array]) -> "NoncentralityFit":
+        interval = None if self.interval is None else per_site(self.interval)
+        return replace(self, estimate=per_site(self.estimate), interval=interval)
+
+
+def estimate_noncentrality(
+    f: Array, dfn: float, dfd: Array, *, method: str = "npmle", degree: int = 5
+) -> Array:
+    """Estimate the non-centrality of each of many F statistics.
+
+    ``"npmle"`` and ``"lindsey"`` estimate the posterior mean under a prior learnt from
+    all the statistics. So they stay nearly unbiased among statistics that are picked for
+    being large, provided that you pass all of them and select afterwards.
+
+    Parameters
+    ----------
+    f : array-like
+        The statistics. NaN marks a missing one, and stays NaN.
+    dfn : float
+        Numerator degrees of freedom.
+    dfd : float or array-like
+        Denominator degrees of freedom, for all statistics or for each; may be inf.
+    method : {"npmle", "lindsey", "mom"}
+        The nonparametric maximum-likelihood prior under the exact likelihood; the paper's
+        algorithm; or the moment estimate ``max(0, dfn (dfd - 2) / dfd * f - dfn)``.
+    degree : int
+        Degree of the polynomial that ``"lindsey"`` fits to the log density.
+
+    Returns
+    -------
+    array
+        A backend array with the shape, precision and device of ``f``.
+    """
+    return fit_noncentrality(f, dfn, dfd, method=method, degree=degree).estimate
+
+
+def fit_noncentrality(
+    f: Array,
+    dfn: float,
+    dfd: Array,
+    *,
+    method: str = "npmle",
+    degree: int = 5,
+    level: float = 0.95,
+) -> NoncentralityFit:
+    """Do as `estimate_noncentrality`, and also return intervals, prior and convergence.
+
+    ``level`` is the probability of the posterior intervals.
+    """
+    check_options(method, degree, level)
+    values, present, dfn, dfd = _check_statistics(f, dfn, dfd)
+    x = dfn * values[present].astype(float)
+    if method == "mom":
+        result = NoncentralityFit(np.maximum(x * (1 - 2 / dfd) - dfn, 0))
+    else:
+        result = _learn(x, dfn, np.minimum(dfd, _MAX_DFD), method, degree, level)
+
+    def like_f(rows: np.ndarray) -> Array:
+        out = np.full(values.shape + rows.shape[1:], np.nan)
+        out[present] = rows
+        dtype = "float32" if values.dtype == np.float32 else "float64"
+        return cast(as_float64(out, f), dtype)
+
+    prior = None if result.prior is None else as_float64(result.prior, f)
+    return replace(result._map(like_f), prior=prior)
+
+
+def check_options(method: str, degree: int, level: float) -> None:
+    """Refuse options that `fit_noncentrality` does not take."""
+    check_choice("method", method, METHODS)
+    if not (isinstance(degree, Integral) and 2 <= degree <= 15):
+        raise ValueError(f"degree must be an integer from 2 to 15; got {degree!r}.")
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1; got {level!r}.")
+
+
+def _check_statistics(
+    f: Array, dfn: float, dfd: Array
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    values, numerator, denominator = to_numpy(f), to_numpy(dfn), to_numpy(dfd)
+    present = ~np.isnan(values)
+    if not present.any():
+        raise ValueError("f holds no statistic: it is empty or all NaN.")
+    if (values < 0).any() or np.isinf(values).any():
+        raise ValueError("f must be finite and non-negative. Use NaN for a missing one.")
+    if numerator.shape != () or not 0 < numerator < np.inf:
+        raise ValueError(f"dfn must be one positive number; got {dfn}.")
+    if denominator.shape not in ((), values.shape):
+        raise ValueError(
+            f"dfd must be a number or have the shape of f, {values.shape}; got "
+            f"{denominator.shape}."
+        )
+    denominator = np.broadcast_to(denominator, values.shape)[present].astype(float)
+    if not (denominator > 0).all():
+        raise ValueError("dfd must be positive wherever f is not NaN.")
+    return values, present, float(numerator), denominator
+
+
+def _learn(
+    x: np.ndarray, dfn: float, dfd: np.ndarray, method: str, degree: int, level: float
+) -> NoncentralityFit:
+    if len(x) < FEW_SITES:
+        warn(
+            f"Too few sites to learn a prior: {len(x)}, where {FEW_SITES} or more are "
+            "needed. The corrected non-centralities may still be biased. Add sites, or "
+            "use method='mom'."
+        )
+    cap = _MAX_X[method]
+    if method == "lindsey":  # a few far outliers would leave the bulk no histogram bins
+        cap = min(cap, 4 * max(np.quantile(x, 0.99, method="lower"), 5 * dfn))
+    table = Table.of(np.minimum(x, cap), dfd)
+    if method == "npmle":
+        found = fit_npmle(table, dfn, level)
+        growth = np.maximum(x / cap, 1)
+        result = NoncentralityFit(
+            growth * (table.shares @ found.mean),
+            found.rounds,
+            found.converged,
+            growth[:, None] * (table.shares @ found.interval),
+            np.c_[found.atoms, found.prior],
+        )
+    else:
+        estimate, rounds, converged = fit_lindsey(table, dfn, degree)
+        beyond = np.maximum(x - cap, 0) * np.maximum(1 - 2 / dfd, 0)
+        result = NoncentralityFit(table.shares @ estimate + beyond, rounds, converged)
+    if not result.converged:
+        advice = " Try a lower degree, or method='npmle'." * (method == "lindsey")
+        warn(f"method={method!r} did not converge in {result.n_iter} rounds.{advice}")
+    return result

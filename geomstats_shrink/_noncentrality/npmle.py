@@ -1,0 +1,111 @@
+"""Posterior means of lambda under the nonparametric maximum-likelihood prior."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geomstats_shrink._noncentrality.likelihood import log_likelihood_ratio
+from geomstats_shrink._noncentrality.table import Table, destabilise, stabilise
+
+# Atoms are spaced on the stabilised scale, where one statistic has a noise of about 1.
+_STEP = 0.2
+_REACH = 5.0
+_MAX_ATOMS = 600
+_MAX_ROUNDS = 5000
+# EM stops when a round adds less than this to the log-likelihood of all the data. The
+# last rounds only sharpen the prior into spikes that the data cannot tell apart.
+_GAIN = 1e-3
+# A lambda below this cannot be told from 0, so an interval that reaches it starts at 0.
+_RESOLUTION = 1.0
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """The fitted prior, and the posterior mean and interval at each node."""
+
+    atoms: np.ndarray
+    prior: np.ndarray
+    mean: np.ndarray
+    interval: np.ndarray
+    rounds: int
+    converged: bool
+
+
+def fit_npmle(table: Table, dfn: float, level: float) -> Posterior:
+    """Fit the prior by EM on a grid in sqrt(lambda), under the exact likelihood."""
+    dfd = table.dfd.max()
+    positions, step = _grid(table, dfn)
+    atoms = destabilise(positions, dfd) ** 2
+    logs = np.vstack(
+        [log_likelihood_ratio(table.x[at], atoms, dfn, d) for d, at in table.classes()]
+    )
+    # The floor keeps subnormal numbers, which are slow, out of the products.
+    likelihood = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200))
+    prior, rounds, converged = _maximise(likelihood, table.counts)
+    mean = likelihood @ (prior * atoms) / (likelihood @ prior)
+
+    blurred = _blur(prior, positions, step, table.counts.sum())
+    bounds = _quantiles(likelihood * blurred, positions, step, level)
+    interval = destabilise(bounds, dfd) ** 2
+    interval[interval[:, 0] < _RESOLUTION, 0] = 0
+    interval = np.c_[np.minimum(interval[:, 0], mean), np.maximum(interval[:, 1], mean)]
+    return Posterior(atoms, prior, mean, interval, rounds, converged)
+
+
+def _grid(table: Table, dfn: float) -> tuple[np.ndarray, float]:
+    """Return evenly spaced positions that cover 0 and the surroundings of the data."""
+    centres = stabilise(np.sqrt(np.maximum(table.x - dfn, 0)), table.dfd.max())
+    reach = _REACH + dfn**0.25
+    step = _STEP
+    while True:
+        offsets = np.arange(-np.ceil(reach / step), np.ceil(reach / step) + 1)
+        cells = np.unique(np.round(np.r_[0, centres] / step))
+        cells = np.unique(np.maximum(cells[:, None] + offsets, 0))
+        if len(cells) <= _MAX_ATOMS:
+            return cells * step, step
+        step *= 1.5
+
+
+def _maximise(likelihood: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, int, bool]:
+    """Run EM from a prior with half its mass at 0 and the rest spread evenly."""
+    prior = np.full(likelihood.shape[1], 0.5 / likelihood.shape[1])
+    prior[0] += 0.5
+    total, previous = counts.sum(), -np.inf
+    for rounds in range(1, _MAX_ROUNDS + 1):
+        marginal = likelihood @ prior
+        prior = np.maximum(prior * ((counts / marginal) @ likelihood) / total, 1e-100)
+        value = counts @ np.log(marginal)
+        if value - previous < max(_GAIN, 1e-8 * total):
+            return prior, rounds, True
+        previous = value
+    return prior, _MAX_ROUNDS, False
+
+
+def _blur(prior: np.ndarray, positions: np.ndarray, step: float, p: float) -> np.ndarray:
+    """Spread each atom but 0 by the uncertainty of its position.
+
+    Intervals from the fitted prior itself are too short where few sites support it: a
+    lone large statistic gets a spike to itself. The blur narrows as the fourth root of
+    the number of sites nearby.
+    """
+    distances = positions[:, None] - positions
+    nearby = p * np.exp(-(distances**2) / 2) @ prior
+    widths = np.maximum(2.0 / np.maximum(nearby, 1) ** 0.25, step / 2)
+    kernel = np.exp(-((distances / widths) ** 2) / 2)
+    blurred = kernel[:, 1:] @ (prior / kernel.sum(axis=0))[1:]
+    blurred[0] += prior[0]
+    return blurred + 1 / (p * len(prior))
+
+
+def _quantiles(
+    mass: np.ndarray, positions: np.ndarray, step: float, level: float
+) -> np.ndarray:
+    """Return the central interval of each row, spreading an atom over its cell."""
+    mass = mass / mass.sum(axis=1, keepdims=True)
+    cumulative, rows = mass.cumsum(axis=1), np.arange(len(mass))
+    bounds = []
+    for share in ((1 - level) / 2, (1 + level) / 2):
+        cell = np.minimum((cumulative < share).sum(axis=1), len(positions) - 1)
+        beyond = (cumulative[rows, cell] - share) / mass[rows, cell]
+        bounds.append(np.maximum(positions[cell] + step * (0.5 - beyond), 0))
+    return np.stack(bounds, axis=1)

@@ -1,0 +1,89 @@
+"""Binning F statistics, so that the cost of a fit does not grow with their number."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+# In units of one standard error. Interpolation between nodes errs by about its square.
+_STEP = 0.05
+_MAX_NODES = 4000
+_MAX_CLASSES = 16
+
+
+def stabilise(root: np.ndarray, dfd: np.ndarray | float) -> np.ndarray:
+    """Map ``sqrt(dfn F)`` or ``sqrt(lambda)`` to a scale where the noise is about 1."""
+    knee = np.sqrt(2 * dfd)
+    return knee * np.arcsinh(root / knee)
+
+
+def destabilise(position: np.ndarray, dfd: np.ndarray | float) -> np.ndarray:
+    """Invert `stabilise`."""
+    knee = np.sqrt(2 * dfd)
+    return knee * np.sinh(position / knee)
+
+
+@dataclass(frozen=True)
+class Table:
+    """Nodes at which to compute, sorted by ``dfd`` and then by ``x = dfn * F``.
+
+    Each statistic is shared linearly among the nodes around it, so results vary
+    continuously with the data. ``shares`` is that sparse ``[p, nodes]`` matrix: it gives
+    the ``counts``, and interpolates results back.
+    """
+
+    x: np.ndarray
+    dfd: np.ndarray
+    counts: np.ndarray
+    shares: sparse.csr_array
+
+    @classmethod
+    def of(cls, x: np.ndarray, dfd: np.ndarray) -> "Table":
+        """Bin finite statistics ``x = dfn * F`` with finite degrees of freedom."""
+        knots, sides = _dfd_classes(dfd)
+        root = np.sqrt(x)
+        top = float(stabilise(root.max(), knots[-1]))
+        step = _STEP
+        while _occupied(stabilise(root, knots[-1]), step, top) > _MAX_NODES:
+            step *= 2
+        width = int(top / step) + 2
+        nodes, shares = [], []
+        for knot, share in sides:
+            position = stabilise(root, knots[knot]) / step
+            left = np.minimum(position.astype(np.intp), width - 2)
+            nodes += [knot * width + left, knot * width + left + 1]
+            shares += [share * (1 - (position - left)), share * (position - left)]
+        flat, weights = np.stack(nodes, axis=1).ravel(), np.stack(shares, axis=1).ravel()
+        is_used = np.bincount(flat) > 0
+        used, columns = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[flat]
+        starts = np.arange(0, len(flat) + 1, len(nodes))
+        node_dfd = knots[used // width]
+        return cls(
+            destabilise(used % width * step, node_dfd) ** 2,
+            node_dfd,
+            np.bincount(columns, weights),
+            sparse.csr_array((weights, columns, starts), shape=(len(x), len(used))),
+        )
+
+    def classes(self) -> list[tuple[float, np.ndarray]]:
+        """List each value of ``dfd`` with its nodes."""
+        return [(dfd, np.flatnonzero(self.dfd == dfd)) for dfd in np.unique(self.dfd)]
+
+
+def _occupied(positions: np.ndarray, step: float, top: float) -> int:
+    if top / step < _MAX_NODES:
+        return 0
+    return int(np.count_nonzero(np.bincount((positions / step).astype(np.intp))))
+
+
+def _dfd_classes(
+    dfd: np.ndarray,
+) -> tuple[np.ndarray, list[tuple[np.ndarray, np.ndarray | float]]]:
+    """Return a few values of dfd, and (index, share) pairs that place each statistic."""
+    knots = np.unique(dfd)
+    if len(knots) <= _MAX_CLASSES:
+        return knots, [(np.searchsorted(knots, dfd), 1.0)]
+    knots = np.geomspace(knots[0], knots[-1], _MAX_CLASSES)
+    position = np.interp(np.log(dfd), np.log(knots), np.arange(_MAX_CLASSES))
+    left = np.minimum(position.astype(np.intp), _MAX_CLASSES - 2)
+    return knots, [(left, 1 - (position - left)), (left + 1, position - left)]
