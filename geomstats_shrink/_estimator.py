@@ -108,8 +108,8 @@ class SummaryEstimator(BaseEstimator):
         try:
             yield
         except BaseException:
-            vars(self).clear()
-            vars(self).update(before)
+            self.__dict__.clear()
+            self.__dict__.update(before)
             raise
 
     def _adopt(self, summary: Summary, chart: Chart) -> None:

@@ -9,9 +9,8 @@ import numpy as np
 from scipy.stats import invwishart
 
 from geomstats_shrink._backend import Array, adopt, as_float64, to_numpy, xp
-from geomstats_shrink._data.inputs import check_matrices
-from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.points import point_coordinates
+from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._random import Seed, generator
 from geomstats_shrink.charts import Chart, get_chart
 from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
@@ -85,8 +84,8 @@ def sample_lniw(
     q = chart.dim
     if not (lambda_ > 0 and q + 1 < nu < np.inf and min(n_samples, n_sites) > 0):
         raise ValueError(
-            f"Need lambda_ > 0, a finite nu > q + 1 = {q + 1}, and at least one sample and "
-            f"site; got {lambda_=}, {nu=}, {n_samples=}, {n_sites=}."
+            f"Need lambda_ > 0, a finite nu > q + 1 = {q + 1}, and at least one sample "
+            f"and site; got {lambda_=}, {nu=}, {n_samples=}, {n_sites=}."
         )
     scale = np.eye(q) if psi is None else to_numpy(psi)
     if scale.shape != (q, q) or not np.linalg.eigvalsh(scale)[0] > 0:
@@ -123,7 +122,9 @@ def two_group_scene(
     random_state : int or numpy.random.Generator, optional
     """
     if not 0 < variance[0] <= variance[1]:
-        raise ValueError(f"variance must be (low, high), 0 < low <= high; got {variance}.")
+        raise ValueError(
+            f"variance must be (low, high), 0 < low <= high; got {variance}."
+        )
     chart, rng = get_chart(log_euclidean_spd(2)), generator(random_state)
     means = np.zeros((2, 20, 20, 3))
     means[...] = np.log(0.3), 0, 0

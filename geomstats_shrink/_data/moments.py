@@ -155,7 +155,7 @@ class Moments:
         return vec(scaled.reshape(-1, dim).T @ self.scatter.reshape(-1, dim))
 
     def mean_risk(self) -> Array:
-        """Return ``v = tr S / (weight (count - 1))``, unbiased for the risk of the mean."""
+        """Return ``v = tr S / (weight (count - 1))``, the risk of the mean."""
         return ratio(self.trace(), self.weight * (self.count - 1))
 
 

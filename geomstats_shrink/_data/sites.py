@@ -74,20 +74,23 @@ class Sites:
 
     def locate(self, sample: int, site: int) -> str:
         """Name the matrix of a sample at a flat site position, as an index into X."""
-        where = () if self.labels is not None else np.unravel_index(site, self.shape)
-        return f"X[{', '.join(str(int(i)) for i in (sample, *where))}]"
+        shape = () if self.labels is not None else self.shape
+        where = np.unravel_index(site, shape) if shape else ()
+        return f"X[{', '.join(str(i) for i in (sample, *where))}]"
 
     def describe(self, rows: np.ndarray) -> str:
         """Say how many sites these rows are, and name the first."""
         first = self.index[rows[0]]
-        name = tuple(map(int, np.unravel_index(first, self.shape)))
+        name: object = tuple(map(int, np.unravel_index(first, self.shape)))
         if self.labels is not None:
             name = self.labels[first].item()
         return f"{len(rows)} of {len(self)} sites (the first is {name!r})"
 
     def cropped(self) -> "Sites":
-        """Return the same sites, in the same order, on the smallest box that holds them."""
-        position = [axis - axis.min() for axis in np.unravel_index(self.index, self.shape)]
+        """Return the same sites, in order, on the smallest box that holds them."""
+        position = [
+            axis - axis.min() for axis in np.unravel_index(self.index, self.shape)
+        ]
         shape = tuple(int(axis.max()) + 1 for axis in position)
         return Sites(shape, np.asarray(np.ravel_multi_index(position, shape)))
 

@@ -71,7 +71,7 @@ class Faults:
 
     @classmethod
     def of(cls, codes: np.ndarray, samples: np.ndarray, sites: np.ndarray) -> "Faults":
-        """Tally a block ``[n, p]`` of codes, given the numbers of its rows and columns."""
+        """Tally a block ``[n, p]`` of codes, given its sample and site numbers."""
         found = {}
         for fault in _CAUSES:
             rows, cols = np.nonzero(codes == fault)
@@ -107,7 +107,8 @@ class Faults:
         raise ValueError(
             f"{summary} Pass on_invalid='omit' to treat them as missing at their site, "
             "on_invalid='clip' to floor their eigenvalues, or mask= to leave sites out."
-            + advice * (Fault.RANK_DEFICIENT in self.found)
+            + advice
+            * (Fault.RANK_DEFICIENT in self.found)
         )
 
     def _describe(self, faults: list[Fault], locate: Callable[[int, int], str]) -> str:

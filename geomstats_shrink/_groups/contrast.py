@@ -80,8 +80,11 @@ def check_covariates(groups: Sequence[Moments], names: Sequence[str]) -> None:
             )
 
 
-def _adjust(groups: Sequence[Moments], k: int) -> tuple[Contrast, list[Array], list[Array]]:
-    within = unvec_last(sum(group.packed() for group in groups).T)
+def _adjust(
+    groups: Sequence[Moments], k: int
+) -> tuple[Contrast, list[Array], list[Array]]:
+    scatter: Array = sum(group.packed() for group in groups)
+    within = unvec_last(scatter.T)
     means = [contiguous(group.mean.T) for group in groups]
     difference = means[1] - means[0] if len(groups) == 2 else means[0]
     count = sum(group.count for group in groups)

@@ -124,10 +124,14 @@ def _covariate_columns(covariates: Any, n: int, partial: bool) -> dict[str, np.n
     if covariates is None:
         return {}
     if isinstance(covariates, Mapping):
-        covariates = {k: to_numpy(v) if is_tensor(v) else v for k, v in covariates.items()}
+        covariates = {
+            k: to_numpy(v) if is_tensor(v) else v for k, v in covariates.items()
+        }
     table = pd.DataFrame(to_numpy(covariates) if is_tensor(covariates) else covariates)
     if len(table) != n:
-        raise ValueError(f"covariates must have one row per sample, {n}; got {len(table)}.")
+        raise ValueError(
+            f"covariates must have one row per sample, {n}; got {len(table)}."
+        )
     if not table.columns.is_unique:
         raise ValueError(f"Covariate names repeat: {list(table.columns)}. Rename them.")
     columns = {}
@@ -150,7 +154,9 @@ def _covariate_columns(covariates: Any, n: int, partial: bool) -> dict[str, np.n
 
 def _indicators(name: str, column: pd.Series, partial: bool) -> dict[str, np.ndarray]:
     if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = list((column if partial else column.cat.remove_unused_categories()).cat.categories)
+        levels = list(
+            (column if partial else column.cat.remove_unused_categories()).cat.categories
+        )
     elif partial:
         raise ValueError(
             f"Covariate {name!r} is text, and one batch need not show all its levels. "
@@ -164,7 +170,9 @@ def _indicators(name: str, column: pd.Series, partial: bool) -> dict[str, np.nda
     else:
         levels = sorted(column.unique(), key=str)
     if len(levels) < 2:
-        raise ValueError(f"Covariate {name!r} has only one level, {levels[0]!r}. Drop it.")
+        raise ValueError(
+            f"Covariate {name!r} has only one level, {levels[0]!r}. Drop it."
+        )
     return {
         f"{name}: {level} vs {levels[0]}": (column == level).to_numpy(dtype=float)
         for level in levels[1:]

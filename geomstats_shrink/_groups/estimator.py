@@ -57,9 +57,9 @@ class TweedieGroupTest(SummaryEstimator):
     method : {"npmle", "lindsey", "mom"}
         How to estimate non-centralities; see `estimate_noncentrality`.
     moderated : bool
-        Shrink each site's covariance toward those of the others. This gains power in small
-        studies, and works with fewer samples than coordinates. On real data its parametric
-        p-values can be too small, so report ``pvalue_fwe_``.
+        Shrink each site's covariance toward those of the others. This gains power in
+        small studies, and works with fewer samples than coordinates. On real data its
+        parametric p-values can be too small, so report ``pvalue_fwe_``.
     equal_covariance : bool
         If false, each group has its own covariance and the F law is approximate. That
         cannot be combined with ``moderated``, permutations, covariates or pairs.
@@ -141,10 +141,10 @@ class TweedieGroupTest(SummaryEstimator):
         mask : array-like of bool, shape=[*site_shape], optional
             The sites to test. The others are not read, and their results are NaN.
         pairs : array-like, shape=[n_samples], optional
-            For a paired design, a label that each sample shares with exactly one sample of
-            the other group.
+            For a paired design, a label that each sample shares with exactly one sample
+            of the other group.
         blocks : array-like, shape=[n_samples], optional
-            Exchangeability blocks: samples are permuted only among those with their label.
+            Exchangeability blocks: samples are permuted only within their block.
 
         Returns
         -------
@@ -174,8 +174,8 @@ class TweedieGroupTest(SummaryEstimator):
         """Add samples, of either group or both, with the arguments of `fit`.
 
         Results are computed when next read, and equal those of one `fit` on all the
-        samples. A batch must hold whole pairs. One that is refused leaves the estimator as
-        it was. Permutations need all the samples at once, so they need `fit`.
+        samples. A batch must hold whole pairs. One that is refused leaves the estimator
+        as it was. Permutations need all the samples at once, so they need `fit`.
         """
         X, dtype = self._check_input(X)
         design = GroupDesign.of(X.shape[0], y, covariates, pairs, partial=True)
@@ -286,7 +286,7 @@ class TweedieGroupTest(SummaryEstimator):
 
     @fitted
     def noncentrality_prior_(self) -> Array:
-        """The fitted prior, as rows of (lambda, probability). Needs ``method="npmle"``."""
+        """The fitted prior: rows of (lambda, probability). Needs ``method="npmle"``."""
         return self._output(self._from_npmle("prior"))
 
     @fitted
@@ -296,7 +296,9 @@ class TweedieGroupTest(SummaryEstimator):
         It is ``sqrt(c * noncentrality_)``, so it does not grow with the sample size. For
         1 x 1 matrices it estimates the magnitude of Cohen's d.
         """
-        return self._map(xp.sqrt(detach(self._statistics.factor) * self._effects.estimate))
+        return self._map(
+            xp.sqrt(detach(self._statistics.factor) * self._effects.estimate)
+        )
 
     @fitted
     def n_iter_(self) -> int:
@@ -325,7 +327,7 @@ class TweedieGroupTest(SummaryEstimator):
         check_options(self.method, self.degree, self.level)
         if not (isinstance(self.n_permutations, Integral) and self.n_permutations >= 0):
             raise ValueError(
-                f"n_permutations must be an integer, 0 or more; got {self.n_permutations}."
+                f"n_permutations must be an integer >= 0; got {self.n_permutations}."
             )
         if self.tfce:
             if not self.n_permutations:
@@ -335,8 +337,8 @@ class TweedieGroupTest(SummaryEstimator):
     def _check_model(self, model: Model, streamed: bool) -> None:
         if streamed and self.n_permutations:
             raise ValueError(
-                "n_permutations cannot be combined with partial_fit or fit_summary, which "
-                "keep no samples. Use fit; it takes memory maps and Dask arrays."
+                "n_permutations cannot be combined with partial_fit or fit_summary, "
+                "which keep no samples. Use fit; it takes memory maps and Dask arrays."
             )
         clashes = {
             "moderated=True": self.moderated,
@@ -359,7 +361,7 @@ class TweedieGroupTest(SummaryEstimator):
         self._check_model(summary._model, streamed=True)
 
     def _check_size(self, counts: list[int], n_covariates: int) -> None:
-        """Refuse a design with too few samples, given the count of each set of moments."""
+        """Refuse a design with too few samples, given the count of each set."""
         q, r = self.space.dim, sum(counts) - len(counts) - n_covariates
         if not self.equal_covariance and min(counts) <= q:
             raise UnavailableError(
@@ -381,7 +383,9 @@ class TweedieGroupTest(SummaryEstimator):
         self._check_complete_site(design.own_moments(), design.names)
         if blocks is not None:
             if pairs is not None:
-                raise ValueError("blocks cannot be combined with pairs, which are blocks.")
+                raise ValueError(
+                    "blocks cannot be combined with pairs, which are blocks."
+                )
             if not self.n_permutations:
                 raise ValueError("blocks only restrict permutations. Set n_permutations.")
             _, blocks = check_labels("blocks", blocks, n)
@@ -401,7 +405,9 @@ class TweedieGroupTest(SummaryEstimator):
     ) -> Stack:
         check_matrices_fit(1, self.space.dim + len(design.names), "The group test")
         chart = self._chart_for(
-            lambda chart: self._stack(X, chart, dtype).reduce(Pooled(), sites.index).groups[0],
+            lambda chart: (
+                self._stack(X, chart, dtype).reduce(Pooled(), sites.index).groups[0]
+            ),
             partial,
         )
         stack, n = self._stack(X, chart, dtype), X.shape[0]
@@ -422,8 +428,11 @@ class TweedieGroupTest(SummaryEstimator):
         if model.kind == "groups" and len(groups) != 2:
             raise label_error(list(groups))
         moments, names = list(groups.values()), model.covariates
-        fullest = int(sum(group.count for group in moments).argmax())
-        self._check_complete_site([m.take(slice(fullest, fullest + 1)) for m in moments], names)
+        counts: Array = sum(group.count for group in moments)
+        fullest = int(counts.argmax())
+        self._check_complete_site(
+            [m.take(slice(fullest, fullest + 1)) for m in moments], names
+        )
         return Comparison(moments, len(names), thread_count(self.n_jobs))
 
     @fitted
@@ -453,8 +462,13 @@ class TweedieGroupTest(SummaryEstimator):
 
     @fitted
     def _pvalues(self) -> np.ndarray:
-        q, f, dfd = self.chart_.dim, *map(to_numpy, (self._statistics.f, self._statistics.dfd))
-        return special.chdtrc(q, q * f) if np.isinf(dfd).any() else special.fdtrc(q, dfd, f)
+        q, f, dfd = (
+            self.chart_.dim,
+            *map(to_numpy, (self._statistics.f, self._statistics.dfd)),
+        )
+        return (
+            special.chdtrc(q, q * f) if np.isinf(dfd).any() else special.fdtrc(q, dfd, f)
+        )
 
     @fitted
     def _effects(self) -> NoncentralityFit:
@@ -468,7 +482,11 @@ class TweedieGroupTest(SummaryEstimator):
 
     def _noncentrality(self, method: str) -> NoncentralityFit:
         found = self._statistics
-        options: dict[str, Any] = {"method": method, "degree": self.degree, "level": self.level}
+        options: dict[str, Any] = {
+            "method": method,
+            "degree": self.degree,
+            "level": self.level,
+        }
         return fit_noncentrality(found.f, self.chart_.dim, found.dfd, **options)
 
     def _from_npmle(self, name: str) -> Array:

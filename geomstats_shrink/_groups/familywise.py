@@ -53,7 +53,7 @@ def max_statistic(
 def _least_by_class(
     wilks: PermutedWilks, classes: np.ndarray, z: Array, valid: Array, rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
-    """Return the observed values of a block, and per class the least of each relabelling."""
+    """Return the block's observed values, and each relabelling's least per class."""
     first, classes = np.ones(len(rows)), classes[rows]
     least = {int(code): np.ones(len(wilks.relabellings)) for code in np.unique(classes)}
     for sites, batch, values in wilks(z, valid):
@@ -74,7 +74,7 @@ def max_tfce(
     show: bool | None,
     n_threads: int,
 ) -> Familywise:
-    """Score each site by the threshold-free cluster enhancement of the map of z scores."""
+    """Score each site by the threshold-free cluster enhancement of the z scores."""
     grid, count = sites.cropped(), len(wilks.relabellings)
     shape = grid.shape + (1,) * (3 - len(grid.shape))
     transform = import_extra("tfce", "tfce").tfce

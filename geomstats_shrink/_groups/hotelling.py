@@ -1,4 +1,4 @@
-"""Hotelling's T2 at each site, with its F law: plain, moderated, or for unequal spread."""
+"""Hotelling's T2 at each site, with its F law: plain, moderated or unequal."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -10,7 +10,6 @@ from geomstats_shrink._backend import (
     eye,
     flatnonzero,
     ratio,
-    to_float,
     tracks_gradient,
     xp,
 )
@@ -106,7 +105,9 @@ class Comparison:
         def block(groups: list[Moments]) -> Statistics:
             found = contrast(groups, 0)
             q = len(found.difference)
-            scales = [ratio(xp.ones_like(g.count), g.count * (g.count - 1)) for g in groups]
+            scales = [
+                ratio(xp.ones_like(g.count), g.count * (g.count - 1)) for g in groups
+            ]
             first, second = (
                 unvec_last(g.packed().T) * s for g, s in zip(groups, scales, strict=True)
             )
@@ -119,7 +120,9 @@ class Comparison:
             safe = xp.where(testable[:, None, None], total, identity)
             share = xp.linalg.solve(safe, xp.moveaxis(first, -1, 0))
             terms = sum(
-                ratio((a * transpose(a)).sum((1, 2)) + diagonal(a).sum(1) ** 2, g.count - 1)
+                ratio(
+                    (a * transpose(a)).sum((1, 2)) + diagonal(a).sum(1) ** 2, g.count - 1
+                )
                 for a, g in zip((share, identity - share), groups, strict=True)
             )
             r = ratio((q + q * q) * xp.ones_like(terms), terms)

@@ -35,7 +35,7 @@ class Relabellings:
         count: int,
         rng: np.random.Generator,
     ) -> "Relabellings":
-        """Draw ``count`` relabellings, or list them all if there are no more than that."""
+        """Draw ``count`` relabellings, or list them all if there are no more."""
         if design.pairs is not None:
             nuisance, _ = design.units(design.covariates, None)
             columns = np.c_[nuisance, np.ones(len(nuisance))]
@@ -47,7 +47,7 @@ class Relabellings:
         members = [np.flatnonzero(codes == code) for code in np.unique(codes)]
         if all(np.ptp(design.group[rows]) == 0 for rows in members):
             raise ValueError(
-                "No block holds both groups, so permuting within blocks changes no label. "
+                "No block holds both groups, so permuting within them changes no label. "
                 "Use blocks that mix the groups, or average each block into one sample."
             )
         group = None if design.names else design.group

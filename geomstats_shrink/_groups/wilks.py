@@ -51,15 +51,22 @@ class PermutedWilks:
         self, z: Array, valid: Array
     ) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
         """Yield (sites of the block, relabellings, values ``[relabellings, sites]``)."""
-        z, valid = self.design.units(to_numpy(z), None if valid is None else to_numpy(valid))
+        z, valid = self.design.units(
+            to_numpy(z), None if valid is None else to_numpy(valid)
+        )
         complete = np.ones(z.shape[1], bool) if valid is None else valid.all(axis=0)
-        for sites, whole in ((np.flatnonzero(complete), True), (np.flatnonzero(~complete), False)):
+        for sites, whole in (
+            (np.flatnonzero(complete), True),
+            (np.flatnonzero(~complete), False),
+        ):
             if not len(sites):
                 continue
             present = None if whole else valid[:, sites]
             white = self._whiten(z[:, sites], present)
             entries = white.shape[1] * self.relabellings.basis.shape[1] // 2 + 1
-            for rows in slices(len(self.relabellings), max(32, _PRODUCT_ENTRIES // entries)):
+            for rows in slices(
+                len(self.relabellings), max(32, _PRODUCT_ENTRIES // entries)
+            ):
                 yield sites, rows, self._wilks(white, present, rows)
 
     def _whiten(self, z: np.ndarray, present: np.ndarray | None) -> np.ndarray:
@@ -74,7 +81,9 @@ class PermutedWilks:
         white = residuals @ np.linalg.inv(factor).swapaxes(1, 2)
         return white.transpose(1, 2, 0).reshape(white.shape[1], -1)
 
-    def _wilks(self, white: np.ndarray, present: np.ndarray | None, rows: slice) -> np.ndarray:
+    def _wilks(
+        self, white: np.ndarray, present: np.ndarray | None, rows: slice
+    ) -> np.ndarray:
         # A constant column is orthogonal to complete residuals however it is permuted.
         first = int(present is None and not self.relabellings.flips)
         designs = self.relabellings.designs(rows, slice(first, None))
@@ -82,12 +91,18 @@ class PermutedWilks:
         products = (designs.reshape(-1, n) @ white).reshape(k, count, len(self.psi), -1)
         left = np.empty((k, k, count, products.shape[-1]))
         for i in range(k):
-            left[i, i:] = left[i:, i] = -np.einsum("rqp,jrqp->jrp", products[i], products[i:])
+            left[i, i:] = left[i:, i] = -np.einsum(
+                "rqp,jrqp->jrp", products[i], products[i:]
+            )
         floors = [_PIVOT_FLOOR] * (k - 1)
         if present is None:
             left[range(k), range(k)] += 1
             return eliminate(left, floors)[0][0, 0]
-        total = ((designs[:, None] * designs).reshape(-1, n) @ present).reshape(left.shape)
+        total = ((designs[:, None] * designs).reshape(-1, n) @ present).reshape(
+            left.shape
+        )
         before, after = (eliminate(m, floors)[0][0, 0] for m in (total, total + left))
         # A relabelling may leave one group with no observation at the site.
-        return np.divide(after, before, out=np.ones_like(after), where=before > _PIVOT_FLOOR)
+        return np.divide(
+            after, before, out=np.ones_like(after), where=before > _PIVOT_FLOOR
+        )

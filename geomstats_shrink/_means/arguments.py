@@ -3,10 +3,7 @@
 import numpy as np
 
 from geomstats_shrink._backend import Array, adopt, as_float64, to_numpy
-from geomstats_shrink._data.inputs import check_matrices
 from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._data.validity import Encoder, Faults
-from geomstats_shrink.charts import Chart
 
 
 def at_least(name: str, value: Array, bound: float, like: Array) -> Array:

@@ -33,7 +33,7 @@ def tweedie(
 
 
 def fit_lindsey(table: Table, dfn: float, degree: int) -> tuple[np.ndarray, int, bool]:
-    """Return the estimate at each node, the number of rounds, and whether it converged."""
+    """Return the estimate at each node, the rounds taken, and whether it converged."""
     estimate = _posterior_mean(table.x, table, dfn, degree)
     for rounds in range(1, _MAX_ROUNDS + 1):
         y = to_chi_square(table.x, estimate, dfn, table.dfd)

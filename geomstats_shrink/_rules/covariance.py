@@ -8,7 +8,13 @@ from dataclasses import dataclass
 
 from geomstats_shrink._backend import Array, row_dots
 from geomstats_shrink._linalg.symmetric import matrix_size
-from geomstats_shrink._rules.sure import Shrinkage, minimize_sure, reciprocal, sure, weights
+from geomstats_shrink._rules.sure import (
+    Shrinkage,
+    minimize_sure,
+    reciprocal,
+    sure,
+    weights,
+)
 
 
 @dataclass(frozen=True)

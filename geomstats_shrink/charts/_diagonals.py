@@ -40,7 +40,9 @@ def unit_row_sum_scaling(matrices: Array) -> Array:
         curvature = matrices + identity / scaling[..., None] ** 2
         step = xp.linalg.solve(curvature, slope[..., None])[..., 0]
         decrement = (step * slope).sum(-1)[..., None]
-        damping = xp.where(decrement > 0.01, 1 + xp.sqrt(xp.clip(decrement, 0.01, None)), 1)
+        damping = xp.where(
+            decrement > 0.01, 1 + xp.sqrt(xp.clip(decrement, 0.01, None)), 1
+        )
         scaling = scaling - step / damping
         if to_float(decrement.max()) < _TOLERANCE:  # the step just taken squares this
             return scaling
