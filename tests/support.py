@@ -1,0 +1,54 @@
+"""Seeded inputs, and naive numpy versions of the chart to compare with."""
+
+import geomstats.backend as gs
+import numpy as np
+import pytest
+
+ON_TORCH = gs.__name__.endswith("pytorch")
+torch_only = pytest.mark.skipif(not ON_TORCH, reason="needs GEOMSTATS_BACKEND=pytorch")
+numpy_only = pytest.mark.skipif(ON_TORCH, reason="the same on both backends")
+
+
+def host(x):
+    """Return a result of either backend as a numpy array."""
+    return x.detach().cpu().numpy() if hasattr(x, "detach") else np.asarray(x)
+
+
+def native(x):
+    """Return a numpy array as an array of the backend, in the same dtype."""
+    return gs.from_numpy(np.array(x)) if ON_TORCH else np.asarray(x)
+
+
+def assert_close(actual, expected, rtol=1e-10, atol=1e-12):
+    np.testing.assert_allclose(host(actual), host(expected), rtol=rtol, atol=atol)
+
+
+def _spectral(function, X):
+    values, vectors = np.linalg.eigh(X)
+    return (vectors * function(values)[..., None, :]) @ vectors.swapaxes(-1, -2)
+
+
+def coordinates(X):
+    """Return vec(log X)."""
+    log = _spectral(np.log, host(X).astype(float))
+    rows, cols = np.triu_indices(log.shape[-1], 1)
+    parts = [np.diagonal(log, 0, -2, -1), np.sqrt(2) * log[..., rows, cols]]
+    return np.concatenate(parts, axis=-1)
+
+
+def matrices(z):
+    """Invert `coordinates`."""
+    n = int(np.sqrt(2 * z.shape[-1]))
+    rows, cols = np.triu_indices(n, 1)
+    log = np.zeros((*z.shape[:-1], n, n))
+    log[..., range(n), range(n)] = z[..., :n]
+    log[..., rows, cols] = log[..., cols, rows] = z[..., n:] / np.sqrt(2)
+    X = _spectral(np.exp, log)
+    return (X + X.swapaxes(-1, -2)) / 2
+
+
+def random_study(rng, n_samples, site_shape, n=3, signal=0.3, noise=0.3):
+    """Return SPD matrices [n_samples, *site_shape, n, n] around random site means."""
+    shape = (*site_shape, n * (n + 1) // 2)
+    means = signal * rng.standard_normal(shape)
+    return matrices(means + noise * rng.standard_normal((n_samples, *shape)))
