@@ -1,0 +1,167 @@
+"""The file format of a `Summary`. docs/summary-format.md is its specification."""
+
+import json
+import math
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from geomstats_shrink._backend import as_float64, to_float, to_numpy
+from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._data.summary import Geometry, Model, Summary
+from geomstats_shrink._linalg.symmetric import vec_size
+from geomstats_shrink.io._atomic import PathLike, atomic_path
+
+FORMAT = "geomstats-shrink summary"
+VERSION = 1
+_MOMENTS = ("count", "weight", "mean", "scatter")
+_DAMAGE = (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
+
+
+def save_summary(summary: Summary, path: PathLike, *, overwrite: bool = False) -> None:
+    """Store a summary, so that samples can be added later or pooled with others.
+
+    The file holds counts, means and scatter, and no sample. It is an ``.npz`` archive
+    with no pickle in it, and either backend reads it. It appears whole or not at all.
+
+    Parameters
+    ----------
+    summary : Summary
+        The ``summary_`` of a fitted estimator.
+    path : str or path
+        The name to write to, as given; ``.npz`` is the usual suffix.
+    overwrite : bool
+        Whether to replace an existing file.
+    """
+    if not isinstance(summary, Summary):
+        raise TypeError(
+            f"Expected a Summary, got {type(summary).__name__}. Pass the summary_ of a "
+            "fitted estimator, then the path."
+        )
+    arrays: dict[str, Any] = {
+        "header": _header(summary),
+        "mask": summary.mask,
+        "probe": summary._geometry.probe,
+    }
+    if summary._sites.labels is not None:
+        arrays["site_labels"] = summary._sites.labels
+    for number, moments in enumerate(summary._groups.values()):
+        stored = {name: to_numpy(getattr(moments, name)) for name in _MOMENTS}
+        stored["scatter"] = _without_samples(stored["scatter"])
+        arrays |= {f"{name}_{number}": value for name, value in stored.items()}
+    if any(array.dtype.hasobject for array in arrays.values()):
+        raise TypeError("Only site labels that are text or numbers can be stored.")
+    with atomic_path(path, overwrite) as draft, draft.open("xb") as file:
+        np.savez(file, **arrays)
+
+
+def load_summary(path: PathLike) -> Summary:
+    """Read a file of `save_summary`, from this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Summary
+        Pass it to an estimator's ``fit_summary``, or merge it with others.
+    """
+    with open(path, "rb") as file:
+        try:
+            archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
+            header = json.loads(archive["header"].tobytes())
+            _require(header["format"] == FORMAT, "it has another format's header")
+            if header["version"] <= VERSION:
+                return _summary(header, archive)
+        except _DAMAGE as error:
+            raise ValueError(
+                f"{path} is not a summary, or is damaged ({error}). Copy it again, or "
+                "write it again with save_summary."
+            ) from error
+    raise ValueError(
+        f"{path} is in version {header['version']} of the summary format, and this "
+        f"release reads up to version {VERSION}. Upgrade geomstats-shrink."
+    )
+
+
+def _header(summary: Summary) -> np.ndarray:
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "metric": summary._geometry.metric,
+        "matrix_size": int(summary._geometry.n),
+        "design": summary._model.kind,
+        "covariates": summary._model.covariates,
+        "conditions": summary._model.conditions,
+        "groups": list(summary._groups),
+        "dtype": summary._dtype,
+        "n_samples": summary.n_samples,
+        "total_weight": to_float(summary._total_weight),
+        "frame": summary._frame,
+    }
+    try:
+        return np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
+    except TypeError as error:
+        raise TypeError(
+            "Only group labels that are text or numbers can be stored. Convert y."
+        ) from error
+
+
+def _without_samples(scatter: np.ndarray) -> np.ndarray:
+    """Rotate a factor, whose rows are the samples' residuals, to its principal axes."""
+    if scatter.ndim < 3 or not scatter.size:
+        return scatter
+    _, spreads, axes = np.linalg.svd(scatter, full_matrices=False)
+    return spreads[..., None] * axes
+
+
+def _summary(header: dict[str, Any], archive: Mapping[str, np.ndarray]) -> Summary:
+    mask, probe = archive["mask"], archive["probe"]
+    labels = archive.get("site_labels")
+    _require(labels is None or labels.shape == mask.shape, "site_labels has a bad shape")
+    _require(header["dtype"] in ("float32", "float64"), "unknown dtype")
+    _require(header["design"] in ("means", "groups", "paired"), "unknown design")
+    most = 2 if header["design"] == "groups" else 1
+    _require(1 <= len(header["groups"]) <= most, "wrong number of groups")
+    _require(probe.ndim == 2, "probe has a bad shape")
+    _require(0 <= header["total_weight"] < math.inf, "total_weight is out of range")
+    sites = Sites.of(mask.shape, mask, labels)
+    model = Model(
+        header["design"], tuple(header["covariates"]), tuple(header["conditions"])
+    )
+    dim = probe.shape[1] + len(model.covariates)
+    groups = {
+        label: _moments(archive, number, len(sites), dim)
+        for number, label in enumerate(header["groups"])
+    }
+    return Summary(
+        sites,
+        Geometry(header["metric"], header["matrix_size"], probe),
+        model,
+        groups,
+        header["dtype"],
+        int(header["n_samples"]),
+        float(header["total_weight"]),
+        dict(header["frame"]),
+    )
+
+
+def _moments(archive: Mapping[str, np.ndarray], number: int, p: int, dim: int) -> Moments:
+    arrays = [archive[f"{name}_{number}"] for name in _MOMENTS]
+    scatter = arrays[-1]
+    forms = {1: (p,), 2: (p, vec_size(dim)), 3: (p, *scatter.shape[1:2], dim)}
+    shapes = (p,), (p,), (p, dim), forms.get(scatter.ndim)
+    for name, array, shape in zip(_MOMENTS, arrays, shapes, strict=True):
+        _require(array.shape == shape, f"{name}_{number} has a bad shape")
+        _require(bool(np.isfinite(array).all()), f"{name}_{number} is not finite")
+    return Moments(*map(as_float64, arrays))
+
+
+def _require(condition: bool, problem: str) -> None:
+    if not condition:
+        raise ValueError(problem)
