@@ -4,36 +4,30 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
 
 from geomstats_shrink._backend import (
     Array,
     as_float64,
-    detach,
-    flatnonzero,
     to_float,
     to_numpy,
-    xp,
 )
 from geomstats_shrink._data.designs import Pooled
 from geomstats_shrink._data.inputs import check_labels
-from geomstats_shrink._data.moments import Moments, check_matrices_fit
+from geomstats_shrink._data.moments import check_matrices_fit
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.stack import Stack
 from geomstats_shrink._data.summary import Geometry, Model, Summary
-from geomstats_shrink._errors import UnavailableError, import_extra, warn
-from geomstats_shrink._estimator import SummaryEstimator, fitted
-from geomstats_shrink._groups.contrast import check_covariates
-from geomstats_shrink._groups.design import GroupDesign, label_error
-from geomstats_shrink._groups.familywise import Familywise, max_statistic, max_tfce
-from geomstats_shrink._groups.hotelling import Comparison, Statistics
+from geomstats_shrink._errors import import_extra
+from geomstats_shrink._groups.checks import check_testable, check_unequal
+from geomstats_shrink._groups.design import GroupDesign
+from geomstats_shrink._groups.familywise import Familywise, max_statistic
 from geomstats_shrink._groups.relabel import Relabellings
+from geomstats_shrink._groups.results import GroupResults
 from geomstats_shrink._groups.selection import box_smooth, top_share
+from geomstats_shrink._groups.tfce import max_tfce
 from geomstats_shrink._groups.wilks import PermutedWilks
 from geomstats_shrink._noncentrality.api import (
-    NoncentralityFit,
     check_options,
-    fit_noncentrality,
 )
 from geomstats_shrink._parallel import thread_count
 from geomstats_shrink._random import Seed, generator
@@ -43,7 +37,7 @@ from geomstats_shrink.charts import Chart
 _MAX_PRIOR_STRENGTH = 1e5
 
 
-class TweedieGroupTest(SummaryEstimator):
+class TweedieGroupTest(GroupResults):
     """Compare two groups at every site, with effects corrected for selection bias.
 
     Each site gets Hotelling's T2 on the chart's coordinates. The non-centralities of all
@@ -219,106 +213,13 @@ class TweedieGroupTest(SummaryEstimator):
         if rule != "top":
             if smooth is not None:
                 raise ValueError(f"smooth cannot be combined with {rule}; only with top.")
-            return (self.qvalue_ if rule == "fdr" else self.pvalue_fwe_) <= share
+            return (self.qvalue_ if rule == "fdr" else self.pvalue_fwe_) <= float(share)
         values = self.noncentrality_
         if smooth is not None:
             self._tested.check_grid("smooth")
             values = box_smooth(values, smooth)
         flags = top_share(to_numpy(values), to_numpy(self.f_statistic_), share)
         return as_float64(flags, values) > 0
-
-    @fitted
-    def t2_(self) -> Array:
-        """Hotelling's T2, shape [*site_shape]. Differentiable on torch."""
-        return self._map(self._statistics.t2)
-
-    @fitted
-    def f_statistic_(self) -> Array:
-        """T2 scaled to follow an F law, shape [*site_shape]."""
-        return self._map(self._statistics.f)
-
-    @fitted
-    def df_(self) -> tuple[int, Array]:
-        """The degrees of freedom of that law: q, and an array of shape [*site_shape]."""
-        return self.chart_.dim, self._map(detach(self._statistics.dfd))
-
-    @fitted
-    def pvalue_(self) -> Array:
-        """Uncorrected p-values, shape [*site_shape]."""
-        return self._map(self._pvalues)
-
-    @fitted
-    def qvalue_(self) -> Array:
-        """Benjamini-Hochberg adjusted p-values, shape [*site_shape]."""
-        return self._map(stats.false_discovery_control(self._pvalues).reshape(-1))
-
-    @fitted
-    def pvalue_fwe_(self) -> Array:
-        """Family-wise p-values from the permutations, shape [*site_shape]."""
-        return self._map(self._familywise.pvalues())
-
-    @fitted
-    def tfce_(self) -> Array:
-        """The enhanced map of z scores, shape [*site_shape]. Needs ``tfce=True``."""
-        if not self.tfce:
-            raise UnavailableError("tfce_ needs tfce=True.")
-        return self._map(self._familywise.scores)
-
-    @fitted
-    def n_permutations_(self) -> int:
-        """The number of relabellings used, counting the observed one."""
-        return len(self._familywise.maxima)
-
-    @fitted
-    def noncentrality_(self) -> Array:
-        """The non-centralities, as estimated by ``method``, shape [*site_shape]."""
-        return self._map(self._effects.estimate)
-
-    @fitted
-    def noncentrality_mom_(self) -> Array:
-        """The raw moment estimates, which selection biases, shape [*site_shape]."""
-        return self._map(self._noncentrality("mom").estimate)
-
-    @fitted
-    def noncentrality_interval_(self) -> Array:
-        """Posterior intervals, shape [*site_shape, 2]. Needs ``method="npmle"``."""
-        return self._map(self._from_npmle("interval"))
-
-    @fitted
-    def noncentrality_prior_(self) -> Array:
-        """The fitted prior: rows of (lambda, probability). Needs ``method="npmle"``."""
-        return self._output(self._from_npmle("prior"))
-
-    @fitted
-    def effect_size_(self) -> Array:
-        """The corrected Mahalanobis distance between the groups, shape [*site_shape].
-
-        It is ``sqrt(c * noncentrality_)``, so it does not grow with the sample size. For
-        1 x 1 matrices it estimates the magnitude of Cohen's d.
-        """
-        return self._map(
-            xp.sqrt(detach(self._statistics.factor) * self._effects.estimate)
-        )
-
-    @fitted
-    def n_iter_(self) -> int:
-        """The rounds that ``method`` took."""
-        return self._effects.n_iter
-
-    @fitted
-    def converged_(self) -> bool:
-        """Whether they converged."""
-        return self._effects.converged
-
-    @fitted
-    def classes_(self) -> np.ndarray:
-        """The two labels, sorted."""
-        return np.array(sorted(self.summary_._model.conditions or self.summary_._groups))
-
-    @fitted
-    def n_samples_(self) -> Array:
-        """The number of valid observations (or whole pairs), shape [*site_shape]."""
-        return self._counts(sum(group.count for group in self.summary_._groups.values()))
 
     # Checks, all made before any matrix is read.
 
@@ -340,17 +241,8 @@ class TweedieGroupTest(SummaryEstimator):
                 "n_permutations cannot be combined with partial_fit or fit_summary, "
                 "which keep no samples. Use fit; it takes memory maps and Dask arrays."
             )
-        clashes = {
-            "moderated=True": self.moderated,
-            "n_permutations": self.n_permutations,
-            "covariates": model.covariates,
-            "pairs": model.kind == "paired",
-        }
-        for name, used in clashes.items():
-            if used and not self.equal_covariance:
-                raise ValueError(
-                    f"equal_covariance=False cannot be combined with {name}. Drop one."
-                )
+        if not self.equal_covariance:
+            check_unequal(model, self.moderated, self.n_permutations)
 
     def _check_summary(self, summary: Summary) -> None:
         if summary._model.kind == "means":
@@ -360,27 +252,13 @@ class TweedieGroupTest(SummaryEstimator):
             )
         self._check_model(summary._model, streamed=True)
 
-    def _check_size(self, counts: list[int], n_covariates: int) -> None:
-        """Refuse a design with too few samples, given the count of each set."""
-        q, r = self.space.dim, sum(counts) - len(counts) - n_covariates
-        if not self.equal_covariance and min(counts) <= q:
-            raise UnavailableError(
-                f"equal_covariance=False needs more than q = {q} samples in each group; "
-                f"there are {counts}. Add samples, or assume equal covariances."
-            )
-        if r < (2 if self.moderated else q):
-            advice = "" if self.moderated else ", use smaller matrices, or moderated=True"
-            raise UnavailableError(
-                f"Too few samples: {max(r, 0)} residual degrees of freedom for q = {q} "
-                f"coordinates. Add samples{advice}."
-            )
-
     def _plan(
         self, n: int, y: Array, covariates: Any, pairs: Array, blocks: Array
     ) -> tuple[GroupDesign, Relabellings | None]:
         design = GroupDesign.of(n, y, covariates, pairs, partial=False)
         self._check_model(design.model, streamed=False)
-        self._check_complete_site(design.own_moments(), design.names)
+        site, q = design.own_moments(), self.space.dim
+        check_testable(site, design.names, q, self.moderated, self.equal_covariance)
         if blocks is not None:
             if pairs is not None:
                 raise ValueError(
@@ -393,10 +271,6 @@ class TweedieGroupTest(SummaryEstimator):
             return design, None
         rng = generator(self.random_state)
         return design, Relabellings.of(design, blocks, self.n_permutations, rng)
-
-    def _check_complete_site(self, groups: list[Moments], names: tuple[str, ...]) -> None:
-        self._check_size([int(to_float(g.count[0])) for g in groups], len(names))
-        check_covariates(groups, names)
 
     # The work.
 
@@ -419,82 +293,6 @@ class TweedieGroupTest(SummaryEstimator):
         self._adopt(self._extended(summary, partial), chart)
         return stack
 
-    def _solve(self) -> None:
-        _ = self.t2_, self.pvalue_, self.noncentrality_
-
-    @fitted
-    def _comparison(self) -> Comparison:
-        model, groups = self.summary_._model, self.summary_._groups
-        if model.kind == "groups" and len(groups) != 2:
-            raise label_error(list(groups))
-        moments, names = list(groups.values()), model.covariates
-        counts: Array = sum(group.count for group in moments)
-        fullest = int(counts.argmax())
-        self._check_complete_site(
-            [m.take(slice(fullest, fullest + 1)) for m in moments], names
-        )
-        return Comparison(moments, len(names), thread_count(self.n_jobs))
-
-    @fitted
-    def _selection(self) -> tuple[Sites, Statistics]:
-        comparison, sites = self._comparison, self.summary_._sites
-        if self.moderated:
-            found = comparison.moderated(comparison.covariance_prior())
-        else:
-            found = comparison.plain() if self.equal_covariance else comparison.unequal()
-        failed, rows = flatnonzero(~found.testable), flatnonzero(found.testable)
-        why = (
-            "too few valid observations, or are constant across samples in some direction"
-        )
-        if not len(rows):
-            raise UnavailableError(f"No site can be tested: all have {why}. Check X.")
-        if len(failed):
-            warn(f"{sites.describe(failed)} have {why}. Their results are NaN.")
-        return sites.subset(rows), found.take(rows)
-
-    @property
-    def _tested(self) -> Sites:
-        return self._selection[0]
-
-    @property
-    def _statistics(self) -> Statistics:
-        return self._selection[1]
-
-    @fitted
-    def _pvalues(self) -> np.ndarray:
-        q, f, dfd = (
-            self.chart_.dim,
-            *map(to_numpy, (self._statistics.f, self._statistics.dfd)),
-        )
-        return (
-            special.chdtrc(q, q * f) if np.isinf(dfd).any() else special.fdtrc(q, dfd, f)
-        )
-
-    @fitted
-    def _effects(self) -> NoncentralityFit:
-        return self._noncentrality(self.method)
-
-    @fitted
-    def _familywise(self) -> Familywise:
-        raise UnavailableError(
-            "Family-wise inference needs permutations. Set n_permutations and fit again."
-        )
-
-    def _noncentrality(self, method: str) -> NoncentralityFit:
-        found = self._statistics
-        options: dict[str, Any] = {
-            "method": method,
-            "degree": self.degree,
-            "level": self.level,
-        }
-        return fit_noncentrality(found.f, self.chart_.dim, found.dfd, **options)
-
-    def _from_npmle(self, name: str) -> Array:
-        value = getattr(self._effects, name)
-        if value is None:
-            raise UnavailableError(f"noncentrality_{name}_ needs method='npmle'.")
-        return value
-
     def _permute(
         self, stack: Stack, design: GroupDesign, relabellings: Relabellings
     ) -> Familywise:
@@ -508,6 +306,3 @@ class TweedieGroupTest(SummaryEstimator):
         if self.tfce:
             return max_tfce(*arguments, self.progress, thread_count(self.n_jobs))
         return max_statistic(*arguments, self.progress)
-
-    def _map(self, rows: Array) -> Array:
-        return self._field(as_float64(rows, self._statistics.t2), self._tested)

@@ -1,0 +1,79 @@
+"""Family-wise p-values from the maximum of the cluster-enhanced map."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from scipy.special import ndtri_exp
+
+from geomstats_shrink._backend import Array
+from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._data.stack import Stack
+from geomstats_shrink._errors import import_extra
+from geomstats_shrink._groups.familywise import Familywise
+from geomstats_shrink._groups.wilks import PermutedWilks, minus_log_p
+from geomstats_shrink._parallel import slices, thread_map
+from geomstats_shrink._progress import Progress
+
+# TFCE needs whole maps. This many values of them are held at a time (256 MB).
+_MAP_ENTRIES = 2**26
+# The maps are in single precision, so scores this close are ties.
+_ROUNDING = 1e-5
+
+
+def max_tfce(
+    stack: Stack,
+    sites: Sites,
+    wilks: PermutedWilks,
+    dfd: np.ndarray,
+    show: bool | None,
+    n_threads: int,
+) -> Familywise:
+    """Score each site by the threshold-free cluster enhancement of the z scores."""
+    grid, count = sites.cropped(), len(wilks.relabellings)
+    shape = grid.shape + (1,) * (3 - len(grid.shape))
+    transform = import_extra("tfce", "tfce").tfce
+
+    def enhance(heights: np.ndarray) -> np.ndarray:
+        volume = np.zeros(shape, dtype=np.float32)
+        volume.flat[grid.index] = heights
+        enhanced = transform(volume, connectivity=6, E=0.5, H=2.0, two_sided=False)
+        return enhanced.flat[grid.index]
+
+    tables = {value: _z_table(len(wilks.psi), value) for value in np.unique(dfd)}
+    maxima: list[float] = []
+    with Progress("Permutations", count, show) as progress:
+        for batch in slices(count, max(1, _MAP_ENTRIES // len(sites))):
+            some = replace(wilks, relabellings=wilks.relabellings.take(batch))
+            maps = np.empty((len(some.relabellings), len(sites)), dtype=np.float32)
+            job = partial(_z_scores, some, dfd, tables)
+            for rows, heights in stack.map_sites(job, sites.index):
+                maps[:, rows] = heights
+            if batch.start == 0:
+                observed = enhance(maps[0]).astype(float)
+            for enhanced in thread_map(enhance, list(maps), n_threads):
+                maxima.append(enhanced.max())
+                progress.advance()
+    return Familywise(observed * (1 - _ROUNDING), np.array(maxima), observed)
+
+
+def _z_table(dfn: int, dfd: float) -> tuple[np.ndarray, np.ndarray]:
+    """Tabulate the normal score with the same p-value, or 0 if that is negative."""
+    wilks = np.exp(-np.geomspace(40, 1e-3 / dfd, 1500))
+    return wilks, np.maximum(-ndtri_exp(-minus_log_p(wilks, dfn, dfd)), 0)
+
+
+def _z_scores(
+    wilks: PermutedWilks,
+    dfd: np.ndarray,
+    tables: dict[float, tuple[np.ndarray, np.ndarray]],
+    z: Array,
+    valid: Array,
+    rows: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    heights = np.empty((len(wilks.relabellings), len(rows)), dtype=np.float32)
+    for sites, batch, values in wilks(z, valid):
+        for value in np.unique(dfd[rows[sites]]):
+            among = dfd[rows[sites]] == value
+            heights[batch, sites[among]] = np.interp(values[:, among], *tables[value])
+    return rows, heights
