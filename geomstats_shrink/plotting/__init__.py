@@ -1,0 +1,11 @@
+"""Plots of matrix fields and of test results.
+
+Each function takes arrays of either backend, draws on ``ax`` or on a new figure, and
+returns the axes.
+"""
+
+from geomstats_shrink.plotting._effects import plot_effects
+from geomstats_shrink.plotting._ellipses import plot_ellipses
+from geomstats_shrink.plotting._slices import plot_color_fa, plot_overlay
+
+__all__ = ["plot_color_fa", "plot_effects", "plot_ellipses", "plot_overlay"]

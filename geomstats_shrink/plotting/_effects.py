@@ -1,0 +1,79 @@
+"""Raw effects against corrected ones."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink.plotting._axes import axes_or_new
+
+# Above this many points, they are small, and are stored as pixels in vector formats.
+_MANY = 2000
+
+
+def plot_effects(
+    raw: Array,
+    corrected: Array,
+    *,
+    ax: Axes | None = None,
+    selected: Array = None,
+    interval: Array = None,
+    label: str = "non-centrality",
+) -> Axes:
+    """Plot each site's corrected effect against its raw one.
+
+    The distance below the diagonal is the part of the raw effect put down to chance.
+
+    Parameters
+    ----------
+    raw, corrected : array-like, shape=[*site_shape]
+        Such as ``noncentrality_mom_`` and ``noncentrality_``. NaN is left out.
+    ax : matplotlib.axes.Axes, optional
+    selected : array-like of bool, shape=[*site_shape], optional
+        Sites to highlight, such as those of ``select``.
+    interval : array-like, shape=[*site_shape, 2], optional
+        Intervals of the corrected effects, drawn as vertical lines.
+    label : str
+        What the effects are, for the axis labels.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    x, y = to_numpy(raw), to_numpy(corrected)
+    chosen = np.zeros(x.shape, bool) if selected is None else to_numpy(selected) != 0
+    shapes = {"corrected": (y.shape, x.shape), "selected": (chosen.shape, x.shape)}
+    if interval is not None:
+        shapes["interval"] = to_numpy(interval).shape, (*x.shape, 2)
+    for name, (found, expected) in shapes.items():
+        if found != expected:
+            raise ValueError(
+                f"{name} must have shape {expected} to go with raw; got {found}."
+            )
+    shown = np.isfinite(x) & np.isfinite(y)
+    if not shown.any():
+        raise ValueError("No site has a finite raw and corrected effect.")
+    x, y, chosen = x[shown], y[shown], chosen[shown]
+
+    ax, many = axes_or_new(ax), len(x) > _MANY
+    ax.axline((0, 0), slope=1, color="0.4", ls="--", lw=1, label="no correction")
+    if interval is not None:
+        low, high = to_numpy(interval)[shown].T
+        ax.vlines(x, low, high, color="0.85", zorder=0, rasterized=many, label="interval")
+    others = "other sites" if chosen.any() else "sites"
+    for flags, color, name in ((~chosen, "C0", others), (chosen, "C3", "selected")):
+        if flags.any():
+            ax.plot(
+                x[flags],
+                y[flags],
+                "o",
+                color=color,
+                markersize=2.5 if many else 4,
+                markeredgewidth=0,
+                rasterized=many,
+                label=f"{name} ({flags.sum():,})",
+            )
+    ax.update_datalim([(x.max(), x.max())])
+    ax.autoscale_view()
+    ax.set(xlabel=f"Raw {label}", ylabel=f"Corrected {label}")
+    ax.legend(loc="upper left", frameon=False, markerscale=2 if many else 1)
+    return ax

@@ -1,0 +1,103 @@
+"""Fields of matrices as ellipses."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import EllipseCollection
+from matplotlib.ticker import MaxNLocator
+
+from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new
+
+_CELL_SHARE = 0.9
+
+
+def plot_ellipses(
+    matrices: Array,
+    *,
+    ax: Axes | None = None,
+    values: Array = None,
+    color: str = "C0",
+    cmap: str = "viridis",
+    label: str | None = None,
+    scale: float | None = None,
+    voxel_axes: bool = False,
+) -> Axes:
+    """Draw each matrix as an ellipse whose axes have the lengths of its eigenvalues.
+
+    A matrix's first coordinate points right and its second up, so ``diag(0.3, 1)`` is
+    upright. Matrices that are not finite and positive definite are left out.
+
+    Parameters
+    ----------
+    matrices : array-like, shape=[rows, columns, N, N] or [columns, N, N]
+        N is 2 or 3. Of a 3 x 3 matrix, the block of the first two coordinates is drawn.
+    ax : matplotlib.axes.Axes, optional
+    values : array-like, shape=[rows, columns] or [columns], optional
+        Numbers to colour the ellipses by, with a colour bar. NaN is grey.
+    color : str
+        The colour of all the ellipses, if there are no ``values``.
+    cmap, label : str
+        The colour map of ``values``, and the label of its bar.
+    scale : float, optional
+        The eigenvalue that spans a cell. By default 95% of the ellipses fit theirs. Give
+        several plots the same one to make their sizes comparable.
+    voxel_axes : bool
+        By default the field is laid out as by ``imshow``, with row 0 at the top. If true,
+        its first axis runs right and its second up, as the coordinates of the matrices
+        do. Use that for a slice ``tensors[:, :, k]`` of a tensor image.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    field = to_numpy(matrices).astype(float)
+    if field.ndim not in (3, 4) or field.shape[-2:] not in ((2, 2), (3, 3)):
+        raise ValueError(
+            "matrices must have shape [rows, columns, N, N] or [columns, N, N], with N "
+            f"2 or 3; got {field.shape}. Take one slice of a volume."
+        )
+    if values is not None and to_numpy(values).shape != field.shape[:-2]:
+        raise ValueError(
+            f"values must have one number per matrix, shape {field.shape[:-2]}; got "
+            f"{to_numpy(values).shape}."
+        )
+    if scale is not None and not 0 < scale < np.inf:
+        raise ValueError(f"scale must be a positive eigenvalue; got {scale}.")
+    grid = (1, *field.shape[:-2])[-2:]
+    blocks = field[..., :2, :2].reshape(-1, 2, 2)
+    finite = np.isfinite(blocks).all(axis=(1, 2), keepdims=True)
+    lengths, vectors = np.linalg.eigh(np.where(finite, blocks, 0))
+    shown = np.flatnonzero(lengths[:, 0] > 0)
+    if not len(shown):
+        raise ValueError("No matrix is finite and positive definite: nothing to draw.")
+    lengths = lengths[shown]
+    lengths *= _CELL_SHARE / (scale or np.quantile(lengths[:, 1], 0.95))
+    major = vectors[shown, :, 1]
+    first, second = np.unravel_index(shown, grid)
+
+    ax = axes_or_new(ax)
+    ellipses = EllipseCollection(
+        lengths[:, 1],
+        lengths[:, 0],
+        np.degrees(np.arctan2(major[:, 1], major[:, 0])),
+        # With "x" both lengths are in data units, and a flipped y axis mirrors no angle.
+        units="x",
+        offsets=np.c_[first, second] if voxel_axes else np.c_[second, first],
+        offset_transform=ax.transData,
+        linewidths=0,
+    )
+    ax.add_collection(ellipses, autolim=False)
+    if values is None:
+        ellipses.set_facecolor(color)
+    else:
+        ellipses.set_array(np.ma.masked_invalid(to_numpy(values).ravel()[shown] * 1.0))
+        ellipses.set_cmap(cmap)
+        ellipses.set_cmap(ellipses.get_cmap().with_extremes(bad="0.7"))
+        add_colorbar(ax, ellipses, label)
+    width, height = grid if voxel_axes else grid[::-1]
+    ax.set_xlim(-0.5, width - 0.5)
+    ax.set_ylim((-0.5, height - 0.5) if voxel_axes else (height - 0.5, -0.5))
+    ax.set_aspect("equal")
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    return ax

@@ -1,0 +1,221 @@
+"""Slices of images, tiled on one axes."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.image import AxesImage
+
+from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink._diffusion import fractional_anisotropy
+from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new
+
+_DEFAULT_SLICES = 8
+_MARGIN = 2
+
+
+def plot_color_fa(
+    tensors: Array,
+    *,
+    ax: Axes | None = None,
+    axis: int = 2,
+    slices: Sequence[int] | None = None,
+    voxel_size: Sequence[float] | None = None,
+) -> Axes:
+    """Show slices of a tensor image, coloured by direction and as bright as their FA.
+
+    Red, green and blue are the three coordinates of the principal eigenvector. In each
+    slice the first of the remaining axes runs right and the second up.
+
+    Parameters
+    ----------
+    tensors : array-like, shape=[X, Y, Z, 3, 3] or [X, Y, 3, 3]
+        Zeros and NaN are black.
+    ax : matplotlib.axes.Axes, optional
+    axis : int
+        The axis to cut across.
+    slices : sequence of int, optional
+        Where to cut. The default is up to 8 slices, spread over what the image holds.
+    voxel_size : sequence of float, optional
+        One length per axis of the image, so that voxels keep their proportions.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    field = to_numpy(tensors)
+    if field.ndim not in (4, 5) or field.shape[-2:] != (3, 3):
+        raise ValueError(
+            f"tensors must have shape [X, Y, Z, 3, 3] or [X, Y, 3, 3]; got {field.shape}."
+        )
+    present = np.isfinite(field).all(axis=(-2, -1)) & field.any(axis=(-2, -1))
+    mosaic = _Mosaic.of(present, axis, slices, voxel_size)
+    tiles = np.where(mosaic.tile(present)[..., None, None], mosaic.tile(field), 0.0)
+    direction = np.abs(np.linalg.eigh(tiles)[1][..., -1])
+    ax = axes_or_new(ax)
+    mosaic.show(ax, np.clip(direction * fractional_anisotropy(tiles)[..., None], 0, 1))
+    mosaic.number(ax)
+    return ax
+
+
+def plot_overlay(
+    statistic: Array,
+    background: Array = None,
+    *,
+    ax: Axes | None = None,
+    where: Array = None,
+    axis: int = 2,
+    slices: Sequence[int] | None = None,
+    voxel_size: Sequence[float] | None = None,
+    cmap: str = "autumn",
+    vmin: float | None = None,
+    vmax: float | None = None,
+    label: str | None = None,
+) -> Axes:
+    """Show slices of a statistic in colour, over a grey image.
+
+    Parameters
+    ----------
+    statistic : array-like, shape=[X, Y, Z] or [X, Y]
+        NaN is transparent.
+    background : array-like of the same shape, optional
+        Such as an FA map.
+    ax : matplotlib.axes.Axes, optional
+    where : array-like of bool of the same shape, optional
+        The voxels to colour, such as those of ``select``. The default is all.
+    axis, slices, voxel_size
+        As for `plot_color_fa`. The default slices are spread over the coloured voxels.
+    cmap, vmin, vmax, label
+        The colour map, its ends, and the label of its bar. The default ends are those of
+        the coloured voxels in the whole image.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    values = to_numpy(statistic).astype(float)
+    if values.ndim not in (2, 3):
+        raise ValueError(
+            f"statistic must have shape [X, Y, Z] or [X, Y]; got {values.shape}."
+        )
+    for name, other in (("background", background), ("where", where)):
+        if other is not None and to_numpy(other).shape != values.shape:
+            raise ValueError(
+                f"{name} must have the shape of statistic, {values.shape}; got "
+                f"{to_numpy(other).shape}."
+            )
+    present = np.isfinite(values)
+    colored = present if where is None else present & (to_numpy(where) != 0)
+    grey = present * 0.25
+    if background is not None:
+        grey = np.nan_to_num(to_numpy(background).astype(float), posinf=0, neginf=0)
+        grey = grey / (np.quantile(np.abs(grey[grey != 0]), 0.99) if grey.any() else 1)
+    mosaic = _Mosaic.of(colored | (grey != 0), axis, slices, voxel_size, focus=colored)
+    ax = axes_or_new(ax)
+    mosaic.show(ax, mosaic.tile(grey), cmap="gray", vmin=0, vmax=1)
+    if colored.any():
+        low, high = values[colored].min(), values[colored].max()
+        image = mosaic.show(
+            ax,
+            np.ma.masked_array(mosaic.tile(values), ~mosaic.tile(colored)),
+            cmap=cmap,
+            vmin=low if vmin is None else vmin,
+            vmax=high if vmax is None else vmax,
+        )
+        add_colorbar(ax, image, label)
+    mosaic.number(ax)
+    return ax
+
+
+@dataclass(frozen=True)
+class _Mosaic:
+    """Which slices of a grid are shown, how they are cropped, and where each goes."""
+
+    ndim: int
+    axis: int
+    slices: list[int]
+    box: tuple[slice, ...]
+    aspect: float
+
+    @classmethod
+    def of(
+        cls,
+        present: np.ndarray,
+        axis: int,
+        slices: Sequence[int] | None,
+        voxel_size: Sequence[float] | None,
+        focus: np.ndarray | None = None,
+    ) -> "_Mosaic":
+        """Crop to the voxels ``present``; by default, cut through those in ``focus``."""
+        ndim = present.ndim
+        if axis not in (0, 1, 2) or (ndim == 2 and axis != 2):
+            raise ValueError(f"axis must be 0, 1 or 2, and 2 for one slice; got {axis}.")
+        sizes = np.ones(ndim) if voxel_size is None else to_numpy(voxel_size)
+        if sizes.shape != (ndim,) or not (sizes > 0).all():
+            raise ValueError(f"voxel_size must be {ndim} positive lengths; got {sizes}.")
+        if not present.any():
+            raise ValueError("The image is empty: every voxel is zero or NaN.")
+        focus = focus if focus is not None and focus.any() else present
+        volume = np.moveaxis(np.atleast_3d(focus), axis, 0)
+        occupied = np.flatnonzero(volume.any(axis=(1, 2)))
+        cuts = _spread(occupied) if slices is None else list(slices)
+        if not cuts or not all(k in range(len(volume)) for k in cuts):
+            raise ValueError(
+                f"slices must be indices from 0 to {len(volume) - 1}; got {slices}."
+            )
+        outline = np.nonzero(np.atleast_3d(present).any(axis=axis))
+        box = tuple(slice(i.min(), i.max() + 1) for i in outline)
+        across, up = sizes if ndim == 2 else np.delete(sizes, axis)
+        return cls(ndim, axis, [int(k) for k in cuts], box, up / across)
+
+    @property
+    def _cell(self) -> tuple[int, int]:
+        """Width and height of a slice with its margin."""
+        margin = 2 * _MARGIN * (self.ndim == 3)
+        width, height = (part.stop - part.start + margin for part in self.box)
+        return width, height
+
+    @property
+    def _columns(self) -> int:
+        count = len(self.slices)
+        return count if count <= 4 else math.ceil(count / math.ceil(math.sqrt(count / 3)))
+
+    def tile(self, image: np.ndarray) -> np.ndarray:
+        """Return ``[height, width, ...]`` with the top row first, and 0 in the gaps."""
+        if self.ndim == 2:
+            return image[self.box].swapaxes(0, 1)[::-1]
+        (width, height), columns = self._cell, self._columns
+        rows = math.ceil(len(self.slices) / columns)
+        out = np.zeros((rows * height, columns * width, *image.shape[3:]), image.dtype)
+        for place, k in enumerate(self.slices):
+            top, left = place // columns * height, place % columns * width
+            cell = out[top : top + height, left : left + width]
+            cut = np.moveaxis(image, self.axis, 0)[k][self.box]
+            cell[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN] = cut.swapaxes(0, 1)[::-1]
+        return out
+
+    def show(self, ax: Axes, tiles: np.ndarray, **style: Any) -> AxesImage:
+        """Draw the output of `tile`."""
+        ax.set(xticks=[], yticks=[])
+        return ax.imshow(
+            tiles, origin="upper", aspect=self.aspect, interpolation="nearest", **style
+        )
+
+    def number(self, ax: Axes) -> None:
+        """Write each slice's index in its corner."""
+        width, height = self._cell
+        for place, k in enumerate(self.slices if self.ndim == 3 else []):
+            row, column = divmod(place, self._columns)
+            name = f"{'ijk'[self.axis]} = {k}"
+            ax.text(column * width, row * height, name, c="w", va="top", size="x-small")
+
+
+def _spread(candidates: np.ndarray) -> list[int]:
+    """Pick evenly among the slices, keeping away from the nearly empty ends."""
+    if len(candidates) <= _DEFAULT_SLICES:
+        return list(candidates)
+    places = (np.arange(_DEFAULT_SLICES) + 0.5) * len(candidates) / _DEFAULT_SLICES
+    return list(candidates[places.astype(int)])
