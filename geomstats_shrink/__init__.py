@@ -3,6 +3,7 @@
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._groups.estimator import TweedieGroupTest
 from geomstats_shrink._groups.selection import box_smooth
+from geomstats_shrink._means.auto import SureAutoFrechetMean
 from geomstats_shrink._means.plain import SiteFrechetMean
 from geomstats_shrink._means.sure import SureFrechetMean, SureFullFrechetMean
 from geomstats_shrink._noncentrality.api import (
@@ -18,6 +19,7 @@ __all__ = [
     "NoncentralityFit",
     "SiteFrechetMean",
     "Summary",
+    "SureAutoFrechetMean",
     "SureFrechetMean",
     "SureFullFrechetMean",
     "TweedieGroupTest",

@@ -2,12 +2,13 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
 from geomstats_shrink._backend import IS_TORCH, Array, tracks_gradient
+from geomstats_shrink._data.designs import Pooled
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.validity import Encoder, Faults
 from geomstats_shrink._parallel import slices, thread_map
@@ -168,10 +169,11 @@ class LabelledStack:
     n_threads: int
     site_of_sample: np.ndarray
 
-    def reduce(self, weights: Array, sites: np.ndarray) -> Reduction:
-        """Summarise the samples of these sites, with weights ``[n]`` or None.
+    def reduce(self, design: Pooled, sites: np.ndarray) -> Reduction:
+        """Summarise the samples of these sites.
 
-        Sites with equally many samples form a rectangular block like any other.
+        Sites with equally many samples form a rectangular block like any other, whose
+        row j holds the j-th sample of each.
         """
         order = np.argsort(self.site_of_sample, kind="stable")
         counts = np.bincount(self.site_of_sample)
@@ -189,9 +191,10 @@ class LabelledStack:
             if codes is not None:
                 flat = np.argsort(samples, axis=None)
                 faults = Faults.of(codes.reshape(-1, 1)[flat], samples.flat[flat], flat)
-            if weights is not None:
-                valid = weights[samples] * (1.0 if valid is None else valid)
-            return Reduction([Moments.of(z, valid)], faults)
+            if design.weights is not None:
+                valid = design.weights[samples] * (1.0 if valid is None else valid)
+            unweighted = replace(design, weights=None)
+            return Reduction(unweighted.moments(z, valid, np.arange(len(z))), faults)
 
         threads = 1 if tracks_gradient(self.X) else self.n_threads
         joined = Reduction.concatenate(list(thread_map(work, tasks, threads)))

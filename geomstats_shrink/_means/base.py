@@ -141,10 +141,11 @@ class MeanEstimator(SummaryEstimator, FrechetMeanBase):
         """Return how many observations a site needs for an estimate."""
         return 2
 
-    def _design(self, weights: Array, partial: bool) -> Pooled:
+    def _design(self, weights: Array, sites: Sites, partial: bool) -> Pooled:
+        """Return how to summarise the samples, or refuse these sites."""
         return Pooled(weights)
 
-    def _keep_batches(self, batches: list[Moments], partial: bool) -> None:
+    def _keep_batches(self, batches: list[Moments], n_seen: int, partial: bool) -> None:
         """Take the moments of the batches that ``_design`` asked for."""
 
     # The way in.
@@ -164,14 +165,14 @@ class MeanEstimator(SummaryEstimator, FrechetMeanBase):
                 )
             names, site_of_sample = check_labels("sites", labels, len(X))
             sites = Sites.of(names.shape, mask, names)
-        design = self._design(weights, partial)
+        design = self._design(weights, sites, partial)
 
         def reduce(chart: Chart) -> Reduction:
             if site_of_sample is None:
                 return self._stack(X, chart, dtype).reduce(design, sites.index)
             encoder = Encoder(chart, self.on_invalid, dtype)
             stack = LabelledStack(X, encoder, thread_count(self.n_jobs), site_of_sample)
-            return stack.reduce(weights, sites.index)
+            return stack.reduce(design, sites.index)
 
         chart = self._chart_for(lambda chart: reduce(chart).groups[0], partial)
         reduction = reduce(chart)
@@ -188,7 +189,7 @@ class MeanEstimator(SummaryEstimator, FrechetMeanBase):
             sites, geometry, Model(), {None: pooled}, dtype, n_samples, total
         )
         summary = self._extended(summary, partial)
-        self._keep_batches(batches, partial)
+        self._keep_batches(batches, X.shape[0], partial)
         self._adopt(summary, chart)
 
     def _check_summary(self, summary: Summary) -> None:
