@@ -1,8 +1,14 @@
-"""Posterior means of lambda under the nonparametric maximum-likelihood prior."""
+"""Posterior means of lambda under a nonparametric maximum-likelihood prior.
+
+The unrestricted maximum is a few spikes, placed partly by noise. So the prior is fitted
+as a mass at 0 plus a free mixture of bumps, for several widths of bump down to none to
+speak of, and the fits are averaged by their likelihood.
+"""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import softmax
 
 from geomstats_shrink._noncentrality.likelihood import log_likelihood_ratio
 from geomstats_shrink._noncentrality.table import Table, destabilise, stabilise
@@ -11,10 +17,12 @@ from geomstats_shrink._noncentrality.table import Table, destabilise, stabilise
 _STEP = 0.2
 _REACH = 5.0
 _MAX_ATOMS = 600
+_WIDTHS = np.array([1.2, 0.8, 0.5, 0.3, 0.1])
 _MAX_ROUNDS = 5000
-# EM stops when a round adds less than this to the log-likelihood of all the data. The
+# EM stops when a round adds less than either of these to the log-likelihood. The
 # last rounds only sharpen the prior into spikes that the data cannot tell apart.
 _GAIN = 1e-3
+_GAIN_PER_SITE = 1e-7
 # A lambda below this cannot be told from 0, so an interval that reaches it starts at 0.
 _RESOLUTION = 1.0
 
@@ -41,10 +49,10 @@ def fit_npmle(table: Table, dfn: float, level: float) -> Posterior:
     )
     # The floor keeps subnormal numbers, which are slow, out of the products.
     likelihood = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200))
-    prior, rounds, converged = _maximise(likelihood, table.counts)
+    prior, rounds, converged = _fit_prior(likelihood, table.counts, positions)
     mean = likelihood @ (prior * atoms) / (likelihood @ prior)
 
-    blurred = _blur(prior, positions, step, table.counts.sum())
+    blurred = _blur(prior, positions, table.counts.sum())
     bounds = _quantiles(likelihood * blurred, positions, step, level)
     interval = destabilise(bounds, dfd) ** 2
     interval[interval[:, 0] < _RESOLUTION, 0] = 0
@@ -66,6 +74,31 @@ def _grid(table: Table, dfn: float) -> tuple[np.ndarray, float]:
         step *= 1.5
 
 
+def _bumps(positions: np.ndarray, widths: np.ndarray | float) -> np.ndarray:
+    """Return columns that spread each atom over its neighbours, but leave 0 alone."""
+    distances = (positions[:, None] - positions) / widths
+    kernel = np.exp(-np.minimum(distances**2 / 2, 200))
+    kernel[1:, 0] = 0
+    return kernel / kernel.sum(axis=0)
+
+
+def _fit_prior(
+    likelihood: np.ndarray, counts: np.ndarray, positions: np.ndarray
+) -> tuple[np.ndarray, int, bool]:
+    """Return the averaged prior, the most rounds of any fit, and whether all converged.
+
+    A narrower bump always fits at least as well, so the squared width is the prior
+    weight: where the data cannot tell, the smoother fit counts for more.
+    """
+    kernels = [_bumps(positions, width) for width in _WIDTHS]
+    mixtures, rounds, converged = zip(
+        *(_maximise(likelihood @ kernel, counts) for kernel in kernels), strict=True
+    )
+    priors = np.stack([k @ m for k, m in zip(kernels, mixtures, strict=True)], axis=1)
+    weights = softmax(counts @ np.log(likelihood @ priors) + 2 * np.log(_WIDTHS))
+    return priors @ weights, max(rounds), all(converged)
+
+
 def _maximise(likelihood: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, int, bool]:
     """Run EM from a prior with half its mass at 0 and the rest spread evenly."""
     prior = np.full(likelihood.shape[1], 0.5 / likelihood.shape[1])
@@ -75,25 +108,20 @@ def _maximise(likelihood: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, i
         marginal = likelihood @ prior
         prior = np.maximum(prior * ((counts / marginal) @ likelihood) / total, 1e-100)
         value = counts @ np.log(marginal)
-        if value - previous < max(_GAIN, 1e-8 * total):
+        if value - previous < max(_GAIN, _GAIN_PER_SITE * total):
             return prior, rounds, True
         previous = value
     return prior, _MAX_ROUNDS, False
 
 
-def _blur(prior: np.ndarray, positions: np.ndarray, step: float, p: float) -> np.ndarray:
-    """Spread each atom but 0 by the uncertainty of its position.
+def _blur(prior: np.ndarray, positions: np.ndarray, p: float) -> np.ndarray:
+    """Spread each atom but 0 by two standard errors of its position.
 
     Intervals from the fitted prior itself are too short where few sites support it: a
-    lone large statistic gets a spike to itself. The blur narrows as the fourth root of
-    the number of sites nearby.
+    lone large statistic gets a bump to itself, and so would count twice.
     """
-    distances = positions[:, None] - positions
-    nearby = p * np.exp(-(distances**2) / 2) @ prior
-    widths = np.maximum(2.0 / np.maximum(nearby, 1) ** 0.25, step / 2)
-    kernel = np.exp(-((distances / widths) ** 2) / 2)
-    blurred = kernel[:, 1:] @ (prior / kernel.sum(axis=0))[1:]
-    blurred[0] += prior[0]
+    nearby = p * np.exp(-((positions[:, None] - positions) ** 2) / 2) @ prior
+    blurred = _bumps(positions, 2 / np.sqrt(np.maximum(nearby, 1))) @ prior
     return blurred + 1 / (p * len(prior))
 
 
