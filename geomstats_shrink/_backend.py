@@ -141,9 +141,14 @@ def flatnonzero(flags: Array) -> np.ndarray:
     return np.flatnonzero(to_numpy(flags))
 
 
+def copy(x: Array) -> Array:
+    """Return a copy that keeps the layout, and the link to autograd."""
+    return x.clone() if IS_TORCH else x.copy(order="K")
+
+
 def put(x: Array, index: np.ndarray, rows: Array) -> Array:
     """Return a copy of ``x`` with ``rows`` written at ``index`` on the first axis."""
-    out = x.clone() if IS_TORCH else x.copy(order="K")
+    out = copy(x)
     out[index] = rows
     return out
 

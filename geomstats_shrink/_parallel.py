@@ -9,6 +9,7 @@ from functools import cache
 from typing import TypeVar
 
 import joblib
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 T = TypeVar("T")
@@ -30,8 +31,10 @@ def thread_count(n_jobs: int | None) -> int:
         return min(joblib.cpu_count(), _MAX_DEFAULT_THREADS)
     if n_jobs == -1:
         return joblib.cpu_count()
-    if n_jobs != int(n_jobs) or n_jobs < 1:
-        raise ValueError(f"n_jobs must be None, -1 or a positive integer; got {n_jobs}.")
+    if not isinstance(n_jobs, int | np.integer) or n_jobs < 1:
+        raise ValueError(
+            f"n_jobs must be None, -1 or an integer above 0; got {n_jobs!r}."
+        )
     return int(n_jobs)
 
 

@@ -11,6 +11,7 @@ from scipy.stats import invwishart
 from geomstats_shrink._backend import Array, adopt, as_float64, to_numpy, xp
 from geomstats_shrink._data.points import point_coordinates
 from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._linalg.definiteness import is_spd
 from geomstats_shrink._random import Seed, generator
 from geomstats_shrink.charts import Chart, get_chart
 from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
@@ -88,8 +89,8 @@ def sample_lniw(
             f"and site; got {lambda_=}, {nu=}, {n_samples=}, {n_sites=}."
         )
     scale = np.eye(q) if psi is None else to_numpy(psi)
-    if scale.shape != (q, q) or not np.linalg.eigvalsh(scale)[0] > 0:
-        raise ValueError(f"psi must be a positive-definite {q} x {q} matrix.")
+    if not is_spd(as_float64(scale), q):
+        raise ValueError(f"psi must be a symmetric positive-definite {q} x {q} matrix.")
     point = np.eye(chart.n) if prior_mean is None else prior_mean
     centre, _ = point_coordinates("prior_mean", point, chart)
     covariances = invwishart.rvs(nu, scale, n_sites, rng).reshape(n_sites, q, q)

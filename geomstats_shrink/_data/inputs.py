@@ -69,7 +69,9 @@ def check_weights(weights: object, X: Array) -> Array:
 
 def check_labels(name: str, labels: object, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted distinct labels, and each sample's position among them."""
-    values = to_numpy(labels)
+    # Left to itself, numpy would turn a NaN in a list of strings into the label "nan".
+    listed = isinstance(labels, list | tuple)
+    values = np.array(labels, dtype=object) if listed else to_numpy(labels)
     if values.shape != (n,):
         raise ValueError(
             f"{name} must have one label per sample, shape ({n},); got {values.shape}."

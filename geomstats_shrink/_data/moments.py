@@ -146,14 +146,6 @@ class Moments:
         """Return ``vec(S)``, shape ``[p, d(d+1)/2]``."""
         return self.scatter if self.scatter.ndim == 2 else _pack(self.scatter)
 
-    def packed_sum(self, coefficients: Array) -> Array:
-        """Return ``vec(sum_i c_i S_i)`` without forming each ``S_i``."""
-        if self.scatter.ndim == 2:
-            return coefficients @ self.scatter
-        dim = self.mean.shape[1]
-        scaled = self.scatter * coefficients[:, None, None]
-        return vec(scaled.reshape(-1, dim).T @ self.scatter.reshape(-1, dim))
-
     def mean_risk(self) -> Array:
         """Return ``v = tr S / (weight (count - 1))``, the risk of the mean."""
         return ratio(self.trace(), self.weight * (self.count - 1))

@@ -15,27 +15,32 @@ def point_coordinates(
     chart: Chart,
     sites: Sites | None = None,
     *,
-    policy: str = "raise",
+    policy: str | None = None,
     like: Array = None,
 ) -> tuple[Array, Array]:
     """Check and encode one matrix ``[N, N]``, or one per site ``[*site_shape, N, N]``.
 
+    ``policy`` is the caller's ``on_invalid``, if it has one; it applies to a field only.
     Returns coordinates ``[1 or p, q]``, and flags (1 or 0) or None if all are valid.
     """
     points = adopt(points)
     shape, size = tuple(points.shape), (chart.n, chart.n)
     if sites is None or shape == size:
-        sites, policy = Sites.of((), None), "raise"
+        sites, policy = Sites.of((), None), None
     if shape != (*sites.shape, *size):
         raise ValueError(f"{name} must have shape {(*sites.shape, *size)}; got {shape}.")
     points, dtype = check_matrices(points[None], chart.n)
     rows = as_float64(sites.gather(points[0]), like)
-    z, valid, codes = Encoder(chart, policy, dtype)(rows[None])
+    z, valid, codes = Encoder(chart, policy or "raise", dtype)(rows[None])
 
     def locate(_: int, site: int) -> str:
         index = [int(i) for i in np.unravel_index(site, sites.shape)]
         return f"{name}{index or ''}"
 
     if codes is not None:
-        Faults.of(codes, np.zeros(1), sites.index).enforce(policy, locate)
+        faults = Faults.of(codes, np.zeros(1), sites.index)
+        if policy is None:
+            way_out = ", or leave such sites out with mask=" if sites.shape else ""
+            raise ValueError(f"{faults.describe(locate)} Correct {name}{way_out}.")
+        faults.enforce(policy, locate)
     return z[0], None if valid is None else valid[0]

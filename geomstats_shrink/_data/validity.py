@@ -90,31 +90,33 @@ class Faults:
         """Raise or warn as the policy demands. ``locate`` names a (sample, site)."""
         for fault, fix in _FATAL.items():
             if fault in self.found:
-                raise ValueError(f"{self._describe([fault], locate)} {fix}")
+                alone = Faults({fault: self.found[fault]})
+                raise ValueError(f"{alone.describe(locate)} {fix}")
         if not self.found or policy == "omit":
             return
-        summary = self._describe(list(self.found), locate)
+        summary = self.describe(locate)
         if policy == "clip":
             warn(
                 f"{summary} Eigenvalues were clipped to {CLIP_FLOOR:g} times the norm of "
                 "the matrix; a matrix with no positive, finite eigenvalue was omitted."
             )
             return
-        advice = (
-            " Rank deficiency comes from an average reference or too few time points: "
-            "drop a channel or regularise the covariances."
-        )
-        raise ValueError(
+        message = (
             f"{summary} Pass on_invalid='omit' to treat them as missing at their site, "
             "on_invalid='clip' to floor their eigenvalues, or mask= to leave sites out."
-            + advice
-            * (Fault.RANK_DEFICIENT in self.found)
         )
+        if Fault.RANK_DEFICIENT in self.found:
+            message += (
+                " Rank deficiency comes from an average reference or too few time "
+                "points: drop a channel or regularise the covariances."
+            )
+        raise ValueError(message)
 
-    def _describe(self, faults: list[Fault], locate: Callable[[int, int], str]) -> str:
-        total = sum(self.found[fault][0] for fault in faults)
-        first = min(self.found[fault][1] for fault in faults)
-        causes = "; ".join(f"{self.found[f][0]} {_CAUSES[f]}" for f in sorted(faults))
+    def describe(self, locate: Callable[[int, int], str]) -> str:
+        """Say how many matrices are invalid, which is the first, and why."""
+        total = sum(count for count, _ in self.found.values())
+        first = min(where for _, where in self.found.values())
+        causes = "; ".join(f"{self.found[f][0]} {_CAUSES[f]}" for f in sorted(self.found))
         noun = "matrix" if total == 1 else "matrices"
         return f"{total} invalid {noun}, the first at {locate(*first)}: {causes}."
 
@@ -196,5 +198,6 @@ def diagnose(chart: Chart, matrices: Array, tolerance: float) -> np.ndarray:
 
 
 def _clip(matrices: Array, tolerance: float) -> Array:
-    norm = xp.sqrt((matrices * matrices).sum((-2, -1)))[:, None, None]
+    unit = largest_entry(detach(matrices))[:, None, None]  # keeps the squares in range
+    norm = unit * xp.sqrt(((matrices / unit) ** 2).sum((-2, -1)))[:, None, None]
     return spectral.floor(max(CLIP_FLOOR, tolerance))(matrices / norm) * norm

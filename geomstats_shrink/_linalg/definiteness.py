@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from geomstats_shrink._backend import Array, detach, eye, xp
+from geomstats_shrink._linalg.symmetric import transpose
 
 SYMMETRY_TOLERANCE = 1e-4
 """Largest asymmetry put down to rounding, relative to the mean absolute diagonal."""
@@ -29,3 +30,11 @@ def is_positive_definite(matrices: Array) -> Array:
     finite = xp.isfinite(largest_entry(matrices))
     safe = xp.where(finite[..., None, None], matrices, eye(matrices.shape[-1], matrices))
     return finite & (xp.linalg.eigvalsh(safe)[..., 0] > 0)
+
+
+def is_spd(matrix: Array, n: int) -> bool:
+    """Tell whether this is one symmetric positive-definite n x n matrix."""
+    if tuple(matrix.shape) != (n, n) or not is_positive_definite(matrix):
+        return False
+    skew = largest_entry(matrix - transpose(matrix))
+    return bool(skew <= SYMMETRY_TOLERANCE * largest_entry(matrix))

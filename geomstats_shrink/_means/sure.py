@@ -3,17 +3,15 @@
 import math
 from typing import Any
 
-from geomstats_shrink._backend import Array, adopt, as_float64, flatnonzero, xp
+from geomstats_shrink._backend import Array, adopt, as_float64, copy, flatnonzero, xp
 from geomstats_shrink._data.moments import check_matrices_fit
 from geomstats_shrink._data.points import point_coordinates
 from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._estimator import fitted
 from geomstats_shrink._linalg.symmetric import symmetrize, unvec, vec
-from geomstats_shrink._means.arguments import (
-    at_least,
-    site_variances,
-)
+from geomstats_shrink._means.arguments import at_least, site_variances
 from geomstats_shrink._means.base import MeanEstimator
 from geomstats_shrink._rules.covariance import SampleCovariances
 from geomstats_shrink._rules.sure import (
@@ -66,7 +64,7 @@ class _CommonTargetMean(MeanEstimator):
     @fitted
     def shrinkage_(self) -> Array:
         """The weight on the target, from 0 to 1, shape [*site_shape]."""
-        return self._field(self._shrinkage.weight, self._used)
+        return self._field(copy(self._shrinkage.weight), self._used)
 
     @fitted
     def prior_mean_(self) -> Array:
@@ -127,15 +125,22 @@ class SureFrechetMean(_CommonTargetMean):
         super().__init__(space, on_invalid=on_invalid, chart=chart, n_jobs=n_jobs)
         self.variance = variance
 
+    def _adopt(self, summary: Summary, chart: Chart) -> None:
+        super()._adopt(summary, chart)
+        self._known: Array = None
+        if self.variance is not None:
+            sites, moments = self._with_at_least(1)
+            self._known = site_variances(self.variance, sites, moments.mean)
+
     def _least_count(self) -> int:
-        return 2 if self.variance is None else 1
+        return 2 if self._known is None else 1
 
     def _noise(self) -> tuple[Array, Array]:
         moments, dim = self._moments, self.chart_.dim
-        if self.variance is None:
+        if self._known is None:
             risk = moments.mean_risk()
             return risk, risk / dim
-        scale = site_variances(self.variance, self._used, moments.mean) / moments.weight
+        scale = self._known / moments.weight
         return dim * scale, scale
 
     def _convert(self, value: Array) -> Array:
@@ -195,7 +200,7 @@ class SureFullFrechetMean(_CommonTargetMean):
     @fitted
     def covariance_shrinkage_(self) -> Array:
         """The weight on ``prior_covariance_``, from 0 to 1, shape [*site_shape]."""
-        return self._field(self._covariance_shrinkage.weight, self._covariances[0])
+        return self._field(copy(self._covariance_shrinkage.weight), self._covariances[0])
 
     @fitted
     def covariance_risk_(self) -> Array:
@@ -217,7 +222,9 @@ class SureFullFrechetMean(_CommonTargetMean):
     def psi_(self) -> Array:
         """The prior scale matrix, shape [q, q]; infinite when ``nu_`` is."""
         found = self._covariance_shrinkage
-        strength = xp.where(found.target == 0, 0.0, reciprocal(found.spread))
+        strength = reciprocal(found.spread)
+        if strength == math.inf:  # a zero of the target stays a zero
+            strength = xp.where(found.target == 0, 0.0, strength)
         return self._output(unvec(strength * found.target))
 
     @fitted

@@ -6,12 +6,8 @@ from geomstats.geometry.spd_matrices import SPDAffineMetric
 
 from geomstats_shrink._backend import Array, adopt, as_float64
 from geomstats_shrink._linalg import spectral
-from geomstats_shrink._linalg.definiteness import (
-    SYMMETRY_TOLERANCE,
-    is_positive_definite,
-    largest_entry,
-)
-from geomstats_shrink._linalg.symmetric import symmetrize, transpose
+from geomstats_shrink._linalg.definiteness import is_spd
+from geomstats_shrink._linalg.symmetric import symmetrize
 from geomstats_shrink.charts._base import OntoChart
 from geomstats_shrink.charts._log_euclidean import LogEuclideanChart
 
@@ -41,12 +37,7 @@ class TangentChart(OntoChart):
             )
         super().__init__(space)
         point = as_float64(adopt(base_point))
-        if (
-            tuple(point.shape) != (self.n, self.n)
-            or not is_positive_definite(point)
-            or largest_entry(point - transpose(point))
-            > SYMMETRY_TOLERANCE * largest_entry(point)
-        ):
+        if not is_spd(point, self.n):
             raise ValueError(
                 f"base_point must be a symmetric positive-definite {self.n} x {self.n} "
                 "matrix."

@@ -1,0 +1,62 @@
+"""What the tests of the means share, with the paper's formulas as it prints them."""
+
+import numpy as np
+import pytest
+
+from geomstats_shrink import (
+    SiteFrechetMean,
+    SureFrechetMean,
+    SureFullFrechetMean,
+    log_euclidean_spd,
+)
+from tests.support import assert_close, coordinates, native
+
+_COMMON = ["estimate_", "sample_mean_", "n_samples_", "risk_"]
+_SHRUNKEN = [*_COMMON, "shrinkage_", "sample_risk_", "prior_mean_", "lambda_"]
+ATTRIBUTES = {
+    SiteFrechetMean: _COMMON,
+    SureFrechetMean: _SHRUNKEN,
+    SureFullFrechetMean: [
+        *_SHRUNKEN,
+        *["covariance_", "covariance_shrinkage_", "covariance_risk_"],
+        *["prior_covariance_", "nu_", "psi_"],
+    ],
+}
+every_mean = pytest.mark.parametrize("method", list(ATTRIBUTES))
+every_shrinkage = pytest.mark.parametrize("method", list(ATTRIBUTES)[1:])
+
+
+def fit(method, X, weights=None, mask=None, sites=None, **params):
+    """Fit to numpy data, with the Log-Euclidean metric."""
+    estimator = method(log_euclidean_spd(X.shape[-1]), **params)
+    return estimator.fit(native(X), weights=weights, mask=mask, sites=sites)
+
+
+def assert_same_fit(actual, expected, **tolerances):
+    for name in ATTRIBUTES[type(expected)]:
+        assert_close(getattr(actual, name), getattr(expected, name), **tolerances)
+
+
+def statistics(X):
+    """Return the means [p, q] and scatter [p, q, q] of X [n, p, N, N]."""
+    z = coordinates(X)
+    return z.mean(0), np.einsum("npi,npj->pij", z - z.mean(0), z - z.mean(0))
+
+
+def printed_sure_fm(means, variances, n, lambda_, mu):
+    A, q, distances = variances, means.shape[1], ((means - mu) ** 2).sum(1)
+    bracket = A * distances + q * (n**2 * lambda_**2 - A**2) / n
+    return np.mean(A / (n * lambda_ + A) ** 2 * bracket)
+
+
+def printed_sure_full(means, S, n, lambda_, mu, nu, psi):
+    q, distances = means.shape[1], ((means - mu) ** 2).sum(1)
+    a, trace = nu - q - 1, np.trace(S, 0, 1, 2)
+    first = (n - lambda_**2 / n) / (n - 1) * trace + lambda_**2 * distances
+    second = (
+        (n - 3 + a**2) / ((n + 1) * (n - 2)) * (S * S).sum((1, 2))
+        + ((n - 1) ** 2 - a**2) / ((n - 1) * (n + 1) * (n - 2)) * trace**2
+        - 2 * a / (n - 1) * (psi * S).sum((1, 2))
+        + (psi * psi).sum()
+    )
+    return np.mean(first / (lambda_ + n) ** 2 + second / (nu + n - q - 2) ** 2)
