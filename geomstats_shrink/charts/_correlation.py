@@ -2,6 +2,9 @@
 
 Each is the metric's own diffeomorphism, followed by coordinates that are orthonormal
 for the metric's own inner product on the image.
+
+geomstats' off-log and log-scaling maps have NaN gradients at repeated eigenvalues. So
+when a gradient is being recorded, the same maps are composed from our log and exp.
 """
 
 import copy
@@ -15,8 +18,10 @@ from geomstats_shrink._backend import (
     diagonal,
     eye,
     to_float,
+    tracks_gradient,
     xp,
 )
+from geomstats_shrink._linalg.spectral import EXP, LOG
 from geomstats_shrink._linalg.symmetric import symmetrize, transpose
 from geomstats_shrink.charts._base import OntoChart
 from geomstats_shrink.charts._diagonals import (
@@ -36,16 +41,23 @@ class CorrelationChart(OntoChart):
     def to_coordinates(self, points: Array) -> Array:
         """Apply the diffeomorphism."""
         points = self._project(symmetrize(points))
-        image = self._diffeo(points.reshape(-1, self.n, self.n))
+        image = self._forward(points.reshape(-1, self.n, self.n))
         coordinates = self._stretch(lower_entries(image), 1)
         return coordinates.reshape((*points.shape[:-2], self.dim))
 
     def from_coordinates(self, coordinates: Array) -> Array:
         """Invert `to_coordinates`."""
         entries = self._stretch(coordinates.reshape(-1, self.dim), -1)
-        points = self._diffeo.inverse(self._image(lower_matrices(entries, self.n)))
+        points = self._inverse(self._image(lower_matrices(entries, self.n)))
         points = self._project(symmetrize(points))
         return points.reshape((*coordinates.shape[:-1], self.n, self.n))
+
+    def _forward(self, points: Array) -> Array:
+        return self._diffeo(points)
+
+    def _inverse(self, image: Array) -> Array:
+        """Invert `_forward`, up to what `_project` undoes."""
+        return self._diffeo.inverse(image)
 
     def _project(self, matrices: Array) -> Array:
         scales = diagonal(matrices) ** -0.5
@@ -108,6 +120,14 @@ class OffLogChart(_PermutationInvariantChart):
         super().__init__(space)
         self._diffeo.unique_diag_mat = unit_diagonal_shift
 
+    def _forward(self, points: Array) -> Array:
+        return LOG(points) if tracks_gradient(points) else super()._forward(points)
+
+    def _inverse(self, image: Array) -> Array:
+        if not tracks_gradient(image):
+            return super()._inverse(image)
+        return EXP(image + unit_diagonal_shift(image))
+
     def _image(self, lower: Array) -> Array:
         return lower + transpose(lower)
 
@@ -118,6 +138,15 @@ class LogScaledChart(_PermutationInvariantChart):
     def __init__(self, space: Any) -> None:
         super().__init__(space)
         self._diffeo.unique_diag_mat = unit_row_sum_scaling
+
+    def _forward(self, points: Array) -> Array:
+        if not tracks_gradient(points):
+            return super()._forward(points)
+        scaling = unit_row_sum_scaling(points)
+        return LOG(scaling[..., :, None] * points * scaling[..., None, :])
+
+    def _inverse(self, image: Array) -> Array:
+        return EXP(image) if tracks_gradient(image) else super()._inverse(image)
 
     def _image(self, lower: Array) -> Array:
         hollow = lower + transpose(lower)

@@ -4,7 +4,17 @@ geomstats' diffeomorphisms take these in place of their own solvers, which handl
 matrix at a time and only log a message when they fail to converge.
 """
 
-from geomstats_shrink._backend import Array, diagonal, eye, to_float, xp
+from functools import partial
+
+from geomstats_shrink._backend import (
+    Array,
+    detach,
+    diagonal,
+    eye,
+    to_float,
+    with_gradient,
+    xp,
+)
 from geomstats_shrink._linalg.spectral import EXP
 
 _TOLERANCE = 1e-13
@@ -16,16 +26,25 @@ def unit_diagonal_shift(hollow: Array) -> Array:
 
     The iteration ``D -= log diag exp(S + D)`` is a contraction.
     """
-    identity, shift = eye(hollow.shape[-1], hollow), 0 * hollow
+    identity, constant = eye(hollow.shape[-1], hollow), detach(hollow)
+    shift = 0 * constant
     for _ in range(_MAX_STEPS):
-        step = xp.log(diagonal(EXP(hollow + shift)))
+        step = xp.log(diagonal(EXP(constant + shift)))
         shift = shift - step[..., None] * identity
         if to_float(abs(step).max()) < _TOLERANCE:
-            return shift
+            return with_gradient(shift, hollow, partial(_shift_pullback, shift))
     raise ValueError(
         "The off-log map could not be inverted: an estimate is too close to a singular "
         "matrix. Regularise the correlations, or use LogScaledMetric."
     )
+
+
+def _shift_pullback(shift: Array, hollow: Array, grad: Array) -> Array:
+    """Differentiate ``diag exp(S + D) = 1`` implicitly."""
+    identity, log = eye(hollow.shape[-1], hollow), hollow + shift
+    jacobian = diagonal(EXP.pullback(log[..., None, :, :], identity[:, None] * identity))
+    multipliers = xp.linalg.solve(jacobian, diagonal(grad)[..., None])
+    return -EXP.pullback(log, multipliers * identity)
 
 
 def unit_row_sum_scaling(matrices: Array) -> Array:

@@ -45,8 +45,9 @@ def get_chart(space: Any) -> Chart:
         f"{type(space).__name__} with {type(space.metric).__name__} has no chart. For "
         f"the Log-Euclidean metric use space = log_euclidean_spd({space.n}), which is "
         f"SPDMatrices({space.n}).equip_with_metric(SPDLogEuclideanMetric). For "
-        "SPDAffineMetric, chart='tangent' opts in to an approximation. For a flat "
-        "metric of your own, see geomstats_shrink.charts.register_chart."
+        "SPDAffineMetric, chart='tangent' opts in to an approximation. For correlation "
+        "matrices use a flat metric, such as OffLogMetric. For a flat metric of your "
+        "own, see geomstats_shrink.charts.register_chart."
     )
 
 
