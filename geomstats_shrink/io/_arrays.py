@@ -1,0 +1,133 @@
+"""Arrays in ``.npy`` and ``.npz`` files, checked by their headers and never unpickled."""
+
+import math
+import os
+import zipfile
+import zlib
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from tokenize import TokenError
+from typing import IO
+
+import numpy as np
+from numpy.lib import format as npy
+
+from geomstats_shrink.io._atomic import PathLike
+from geomstats_shrink.io._nifti import MAX_EXPANSION, describe_shape
+
+_DAMAGE = (ValueError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
+
+Shape = tuple[int, ...]
+
+
+def is_array(path: PathLike) -> bool:
+    """Tell whether a name is that of a numpy file."""
+    return os.fspath(path).lower().endswith((".npy", ".npz"))
+
+
+def holds_matrices(shape: Shape) -> bool:
+    """Tell whether the last two axes are those of square matrices."""
+    return len(shape) >= 2 and shape[-1] == shape[-2]
+
+
+@dataclass(frozen=True)
+class ArrayFile:
+    """One array of real numbers in a file that is long enough to hold it."""
+
+    name: str
+    path: Path
+    member: str | None
+    shape: Shape
+    dtype: np.dtype
+
+    @classmethod
+    def open(
+        cls,
+        path: PathLike,
+        key: str | None = None,
+        fits: Callable[[Shape], bool] = holds_matrices,
+    ) -> "ArrayFile":
+        """Check the header. Of an archive, take ``key`` or the one array that fits."""
+        name = os.fspath(path)
+        if not os.path.isfile(path):
+            raise FileNotFoundError(f"There is no file {name}. Check the name.")
+        with _reading(name):
+            found = _headers(Path(path))
+        member = None if None in found else _choose(name, found, key, fits)
+        shape, dtype, room = found[member]
+        if dtype.kind not in "biuf":
+            what = "pickled objects, which are never loaded" if dtype.hasobject else dtype
+            raise ValueError(f"{name} holds {what}. Save a plain array of real numbers.")
+        if min(shape, default=1) < 1:
+            raise ValueError(f"{name} is empty: it has shape {describe_shape(shape)}.")
+        if math.prod(shape) * dtype.itemsize > room:
+            raise ValueError(
+                f"{name} is truncated or damaged: it is too short for the "
+                f"{describe_shape(shape)} values that its header claims. Copy it again."
+            )
+        return cls(name, Path(path).absolute(), member, shape, dtype)
+
+    def read(self) -> np.ndarray:
+        """Return a memory map of a ``.npy`` file, or a copy from an archive."""
+        with _reading(self.name):
+            if self.member is None:
+                return np.load(self.path, mmap_mode="r", allow_pickle=False)
+            with np.load(self.path, allow_pickle=False) as archive:
+                return archive[self.member]
+
+
+_Headers = dict[str | None, tuple[Shape, np.dtype, int]]
+
+
+def _headers(path: Path) -> _Headers:
+    """Return the shape and type of each array, and the most bytes that it can have."""
+    if path.suffix.lower() == ".npy":
+        with path.open("rb") as file:
+            return {None: (*_header(file), path.stat().st_size - file.tell())}
+    found: _Headers = {}
+    most = MAX_EXPANSION * path.stat().st_size
+    with zipfile.ZipFile(path) as archive:
+        for info in archive.infolist():
+            if info.filename.endswith(".npy"):
+                with archive.open(info) as member:
+                    found[info.filename[:-4]] = (
+                        *_header(member),
+                        min(info.file_size, most),
+                    )
+    return found
+
+
+def _header(file: IO[bytes]) -> tuple[Shape, np.dtype]:
+    first = npy.read_magic(file) == (1, 0)
+    read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
+    shape, _, dtype = read(file)
+    return shape, dtype
+
+
+def _choose(
+    name: str, found: _Headers, key: str | None, fits: Callable[[Shape], bool]
+) -> str | None:
+    fitting = [member for member, (shape, _, _) in found.items() if fits(shape)]
+    if key in found:
+        return key
+    if key is None and (len(fitting) == 1 or len(found) == 1):
+        return (fitting or list(found))[0]
+    listed = ", ".join(f"{member} {list(found[member][0])}" for member in found)
+    problem = f"has no array {key!r}" if key else "has no single array that fits"
+    raise ValueError(
+        f"{name} {problem}; it holds {listed or 'nothing'}. Name one with key=, or save "
+        "it alone."
+    )
+
+
+@contextmanager
+def _reading(name: str) -> Iterator[None]:
+    try:
+        yield
+    except _DAMAGE as error:
+        raise ValueError(
+            f"{name} is truncated, damaged or not a numpy file. Write it again with "
+            "numpy.save or numpy.savez."
+        ) from error
