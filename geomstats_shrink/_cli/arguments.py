@@ -1,0 +1,257 @@
+"""The command's options and help."""
+
+import argparse
+from collections.abc import Callable
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from geomstats_shrink import __version__
+from geomstats_shrink._cli.atlas import ESTIMATORS
+from geomstats_shrink._cli.compare import PERMUTATIONS
+from geomstats_shrink._cli.metrics import METRICS
+from geomstats_shrink._data.validity import POLICIES
+from geomstats_shrink._noncentrality.api import METHODS
+from geomstats_shrink.io._layouts import LAYOUTS
+
+PROGRAM = "geomstats-shrink"
+
+_REGISTERED = """\
+Images must already be registered to one template, with their tensors reoriented.
+This command does no registration."""
+_MAIN_EXAMPLES = f"""\
+examples:
+  {PROGRAM} demo -o demo
+  {PROGRAM} atlas sub-*.nii.gz -o atlas
+  {PROGRAM} compare participants.tsv --images tensor --group diagnosis -o out"""
+_ATLAS_EXAMPLES = f"""\
+examples:
+  {PROGRAM} atlas sub-*.nii.gz -o atlas
+  {PROGRAM} atlas sub-*.nii.gz --mask brain.nii.gz --reference old.nii.gz -o atlas
+  {PROGRAM} atlas covariances.npy -o means
+  {PROGRAM} atlas a/*.nii.gz --mask brain.nii.gz --save-summary -o first
+  {PROGRAM} atlas b/*.nii.gz --add-summary first/stored_summary.npz \\
+      --estimator sure-full -o both"""
+_COMPARE_EXAMPLES = f"""\
+examples:
+  {PROGRAM} compare participants.tsv --images tensor --group diagnosis -o out
+  {PROGRAM} compare participants.tsv --images tensor --group diagnosis \\
+      --covariates age sex --blocks scanner --tfce -o out
+  {PROGRAM} compare visits.csv --images file --group visit --pairs person -o out
+  {PROGRAM} compare participants.tsv --stack networks.npy --group group -o out"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # An abbreviation that works today would break when an option is added.
+        formatter = argparse.RawDescriptionHelpFormatter
+        super().__init__(formatter_class=formatter, allow_abbrev=False, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{PROGRAM}: error: {message}. See {self.prog} --help.\n")
+
+
+def parse(argv: list[str]) -> argparse.Namespace:
+    """Return the options, with the arguments as given in ``argv``."""
+    parser = _Parser(
+        prog=PROGRAM,
+        description="Atlases and group maps from diffusion tensors, or from other "
+        f"positive-definite\nmatrices.\n\n{_REGISTERED}",
+        epilog=_MAIN_EXAMPLES,
+    )
+    parser.add_argument("--version", action="version", version=f"{PROGRAM} {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, purpose: str, usage: str, **text: str) -> Any:
+        return commands.add_parser(
+            name,
+            help=purpose,
+            prog=f"{PROGRAM} {name}",
+            usage=f"%(prog)s {usage}[options] -o FOLDER",
+            description=f"{purpose.capitalize()}.\n\n{text['details']}",
+            epilog=text["examples"],
+        )
+
+    atlas = command(
+        "atlas",
+        "estimate the mean at every voxel or site, with shrinkage",
+        "FILE... ",
+        details=_REGISTERED,
+        examples=_ATLAS_EXAMPLES,
+    )
+    _atlas_options(atlas)
+    compare = command(
+        "compare",
+        "map where two groups differ, and by how much",
+        "TABLE --images COLUMN --group COLUMN ",
+        details=_REGISTERED,
+        examples=_COMPARE_EXAMPLES,
+    )
+    _design_options(compare)
+    _test_options(compare)
+    demo = command(
+        "demo",
+        "run both jobs on data that needs no download",
+        "",
+        details="The tensor images are simulated. The connectomes are real, and ship "
+        "with geomstats.",
+        examples=f"example:\n  {PROGRAM} demo -o demo",
+    )
+    for job in (atlas, compare):
+        _study_options(job)
+    for job in (atlas, compare, demo):
+        _output_options(job)
+    return parser.parse_args(argv, argparse.Namespace(argv=argv))
+
+
+def _atlas_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="one NIfTI, .npy or .npz file per subject; or a single .npy or .npz stack "
+        "[subjects, ..., N, N]",
+    )
+    add = parser.add_argument_group("estimator").add_argument
+    add(
+        "--estimator",
+        choices=ESTIMATORS,
+        default="auto",
+        help="auto (the default) chooses targets and weights by their estimated risk; "
+        "sure-full and sure-fm are the paper's; plain does not shrink",
+    )
+    add(
+        "--spatial",
+        action=argparse.BooleanOptionalAction,
+        help="whether auto may shrink toward neighbours (default: yes for images, no "
+        "for arrays)",
+    )
+    add("--reference", metavar="FILE", help="an atlas of other subjects, as a target")
+    add("--covariance", action="store_true", help="also write shrunken covariances")
+
+
+def _design_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "table", nargs="?", metavar="TABLE", help="a CSV or TSV file, one row per scan"
+    )
+    group = parser.add_argument_group("design")
+    add, source = group.add_argument, group.add_mutually_exclusive_group().add_argument
+    columns: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
+    source("--images", metavar="COLUMN", help="each scan's file, relative to the table")
+    source(
+        "--stack", metavar="FILE", help="or a .npy or .npz stack, in the table's order"
+    )
+    add("--group", metavar="COLUMN", help="the two groups or conditions")
+    add(
+        "--levels", nargs=2, metavar="LABEL", help="the two to compare, if there are more"
+    )
+    add("--covariates", **columns, default=[], help="numbers or text to adjust for")
+    add("--factors", **columns, default=[], help="covariates whose numbers are codes")
+    add("--pairs", metavar="COLUMN", help="who was scanned, in a paired design")
+    add("--blocks", metavar="COLUMN", help="permute only within these blocks")
+    add("--drop-missing", action="store_true", help="leave out rows that lack a value")
+
+
+def _test_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("test").add_argument
+    add(
+        "--permutations",
+        type=_integer(0),
+        metavar="N",
+        help=f"for family-wise p-values; 0 for none (default: {PERMUTATIONS})",
+    )
+    add("--seed", type=_integer(0), default=0, metavar="N", help="(default: 0)")
+    add("--tfce", action="store_true", help="use threshold-free cluster enhancement")
+    add("--moderated", action="store_true", help="shrink covariances, for small studies")
+    add(
+        "--unequal-covariance",
+        action="store_true",
+        help="give each group its own covariance; allows no permutations",
+    )
+    add(
+        "--method",
+        choices=METHODS,
+        default="npmle",
+        help="how to estimate non-centralities (default: npmle)",
+    )
+    add(
+        "--degree", type=int, default=5, metavar="N", help="of lindsey's fit (default: 5)"
+    )
+    add("--level", type=_share, default=0.95, help="of npmle's intervals (default: 0.95)")
+
+    group = parser.add_argument_group(
+        "selection", "The default is --fwe 0.05, or --fdr 0.05 without permutations."
+    )
+    rule = group.add_mutually_exclusive_group().add_argument
+    rule("--fwe", type=_share, metavar="RATE", help="the family-wise error rate")
+    rule("--fdr", type=_share, metavar="RATE", help="the false discovery rate")
+    rule("--top", type=_share, metavar="SHARE", help="the largest effects, such as 0.01")
+    group.add_argument(
+        "--smooth", type=_integer(1), metavar="N", help="with --top, a box filter's size"
+    )
+
+
+def _study_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("data").add_argument
+    add(
+        "--mask",
+        metavar="FILE",
+        help="where to work (default: wherever half of the subjects are valid)",
+    )
+    add("--layout", choices=LAYOUTS, help="the order of components (default: inferred)")
+    add("--key", metavar="NAME", help="the array to take from .npz files")
+    add(
+        "--metric",
+        choices=METRICS,
+        default="log-euclidean",
+        metavar="NAME",
+        help=f"one of {', '.join(METRICS)}. The first is the default, and the last four "
+        "are for correlation matrices",
+    )
+    add(
+        "--on-invalid",
+        choices=POLICIES,
+        default="omit",
+        help="what to do with failed fits (default: omit them at their voxel)",
+    )
+    add = parser.add_argument_group("large studies").add_argument
+    add("--save-summary", action="store_true", help="also write stored_summary.npz")
+    add(
+        "--add-summary",
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="FILE",
+        help="pool with the subjects of these stored summaries, within their mask",
+    )
+    add("--jobs", type=int, metavar="N", help="threads (default: one per core, up to 8)")
+    add(
+        "--scheduler",
+        metavar="ADDRESS",
+        help="run on this Dask cluster, whose workers must see the files (default: here)",
+    )
+    add = parser.add_argument_group("report").add_argument
+    add("--note", metavar="TEXT", help="a line to show at the top of the report")
+
+
+def _output_options(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("-o", "--output", required=True, metavar="FOLDER", help="a new or empty folder")
+    add("--overwrite", action="store_true", help="replace earlier results in the folder")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add("--debug", action="store_true", help="show the traceback of an error")
+
+
+def _integer(least: int) -> Callable[[str], int]:
+    def integer(text: str) -> int:
+        if int(text) < least:
+            raise argparse.ArgumentTypeError(f"must be at least {least}; got {text}")
+        return int(text)
+
+    return integer
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"must be a number between 0 and 1; got {text}")

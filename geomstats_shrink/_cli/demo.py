@@ -1,0 +1,108 @@
+"""The ``demo`` command: both jobs, on simulated images and on real connectomes."""
+
+import os
+import shlex
+from collections.abc import Callable
+from glob import glob
+from itertools import combinations
+from pathlib import Path
+
+import numpy as np
+from geomstats.datasets.utils import load_connectomes
+
+from geomstats_shrink._backend import to_numpy
+from geomstats_shrink._cli import page
+from geomstats_shrink._cli.messages import say
+from geomstats_shrink._cli.output import write_summary, write_table
+from geomstats_shrink._cli.phantom import Phantom
+from geomstats_shrink._cli.results import REPORT
+from geomstats_shrink._errors import warn
+from geomstats_shrink.io import write_tensors
+from geomstats_shrink.io._nifti import nibabel
+
+SIMULATED = (
+    "Simulated data: a tensor phantom of 12 controls and 12 patients. A lesion was "
+    "planted in the patients, and one control was given extra noise."
+)
+REAL = (
+    "Real data: the functional connectomes that ship with geomstats (46 controls, 40 "
+    "patients with schizophrenia; MLSP 2014 challenge). Each site is one of the 3276 "
+    "sub-networks of 3 of the 28 regions."
+)
+_SEED = 0
+_REGIONS = 28
+
+
+def run(folder: Path, execute: Callable[[list[str]], str]) -> str:
+    """Write data into ``folder``, and run each job there through ``execute``."""
+    (folder / "data").mkdir()
+    jobs = []
+    try:
+        nibabel()
+    except ImportError as error:
+        warn(f"The tensor images are left out of the demo. {error}")
+    else:
+        jobs += [(SIMULATED, job) for job in _write_tensors(folder / "data")]
+    jobs += [(REAL, job) for job in _write_connectomes(folder / "data")]
+
+    parts, start = [], os.getcwd()
+    done: list[dict[str, str]] = []
+    os.chdir(folder)  # so that the runs record paths that stay true once it is published
+    try:
+        for note, job in jobs:
+            if not done or note != done[-1]["data"]:
+                say(f"\n{note}")
+                parts.append(page.section(note.partition(":")[0], page.paragraph(note)))
+            command = f"geomstats-shrink {job}"
+            say(f"$ {command}")
+            arguments = shlex.split(job)
+            words = [name for word in arguments for name in sorted(glob(word)) or [word]]
+            outcome = execute([*words, "--note", note])
+            say(f"  {outcome}")
+            report = f"{arguments[-1]}/{REPORT}"
+            parts += [page.code(command), page.link(report, outcome)]
+            done.append({"data": note, "command": command, "outcome": outcome})
+    finally:
+        os.chdir(start)
+    page.write(folder / REPORT, "geomstats-shrink demo", parts)
+    write_summary(folder, {"command": "demo", "seed": _SEED, "runs": done})
+    kinds = dict.fromkeys(run["data"].split()[0].lower() for run in done)
+    return f"Ran atlas and compare on {' and on '.join(kinds)} data."
+
+
+def _write_tensors(data: Path) -> list[str]:
+    rng, phantom = np.random.default_rng(_SEED), Phantom((40, 48, 24))
+    affine = np.diag([-3.5, 3.5, 4.0, 1.0])
+    affine[:3, 3] = -affine[:3, :3] @ (np.array(phantom.mask.shape) - 1) / 2
+    scans = [*phantom.scans([0] * 11, rng), *phantom.scans([0], rng, noise=0.3)]
+    scans += phantom.scans([0.45] * 12, rng)
+    rows = []
+    for number, scan in enumerate(scans):
+        group = "control" if number < 12 else "patient"
+        name = f"{group}-{number % 12 + 1:02}.nii.gz"
+        write_tensors(data / name, scan, affine=affine, layout="fsl")
+        rows.append({"tensor": name, "group": group, "age": rng.integers(50, 80)})
+    write_table(data / "participants.tsv", list(rows[0]), rows)
+    return [
+        "atlas data/control-*.nii.gz -o atlas",
+        "compare data/participants.tsv --images tensor --group group --covariates age "
+        "--permutations 999 -o compare",
+    ]
+
+
+def _write_connectomes(data: Path) -> list[str]:
+    triangles, _, labels = map(to_numpy, load_connectomes(as_vectors=True))
+    upper = np.zeros((len(labels), _REGIONS, _REGIONS))
+    upper[(slice(None), *np.triu_indices(_REGIONS, 1))] = triangles
+    correlations = upper + upper.swapaxes(1, 2) + np.eye(_REGIONS)
+    triples = np.array(list(combinations(range(_REGIONS), 3)))
+    stack = correlations[:, triples[:, :, None], triples[:, None]].astype(np.float32)
+    np.save(data / "connectomes.npy", stack)
+    np.save(data / "five-controls.npy", stack[labels == 0][:5])
+    rows = [{"group": "patient" if label else "control"} for label in labels]
+    write_table(data / "connectomes.tsv", ["group"], rows)
+    return [
+        "atlas data/five-controls.npy -o connectome-atlas",
+        "compare data/connectomes.tsv --stack data/connectomes.npy --group group "
+        "--permutations 999 -o connectome-compare",
+    ]

@@ -1,0 +1,69 @@
+"""The entry point: run a command, and turn whatever stops it into one line."""
+
+import os
+import signal
+import sys
+import threading
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from geomstats_shrink._cli import atlas, compare, demo
+from geomstats_shrink._cli.arguments import PROGRAM, parse
+from geomstats_shrink._cli.messages import collected_warnings, one_line, speaking
+from geomstats_shrink._cli.output import output_folder
+from geomstats_shrink._cli.results import REPORT
+
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these arguments, and return its exit status."""
+    options = parse(list(sys.argv[1:] if argv is None else argv))
+    try:
+        with _terminate_like_interrupt():
+            outcome = _execute(options)
+    except KeyboardInterrupt:
+        print(f"{PROGRAM}: interrupted; nothing was written.", file=sys.stderr)
+        return _INTERRUPTED
+    except Exception as error:
+        if options.debug:
+            raise
+        print(f"{PROGRAM}: error: {_explain(error)}", file=sys.stderr)
+        return 1
+    if not options.quiet:
+        print(one_line(f"{outcome} See {os.path.join(options.output, REPORT)}"))
+    return 0
+
+
+def _execute(options: Namespace) -> str:
+    with (
+        speaking(options.quiet),
+        collected_warnings() as warnings,
+        output_folder(options.output, options.overwrite) as folder,
+    ):
+        if options.command == "demo":
+            return demo.run(folder, lambda argv: _execute(parse([*argv, "--quiet"])))
+        job = atlas if options.command == "atlas" else compare
+        return job.run(options, folder, warnings)
+
+
+def _explain(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use a tighter --mask, or a cluster with --scheduler."
+    if isinstance(error, ValueError | OSError | ImportError):
+        return one_line(error)
+    return f"Unexpected {type(error).__name__}: {one_line(error)} (--debug shows where)"
+
+
+@contextmanager
+def _terminate_like_interrupt() -> Iterator[None]:
+    """Let a job that is cancelled by ``kill`` or a batch system clean up too."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,77 @@
+"""What the command says: one line at a time, with flags in place of library arguments."""
+
+import logging
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+LOG = logging.getLogger("geomstats_shrink.command")
+
+_FLAGS = {
+    r"\b(layout|method)='(\w+)'": r"--\1 \2",
+    r"\bon_invalid='(\w+)'": r"--on-invalid \1",
+    r"\b(layout|mask|key|factors)=(?=[ .])": r"--\1",
+    r"\b(moderated|tfce|spatial)=True": r"--\1",
+    r"\bequal_covariance=False": "--unequal-covariance",
+    r"\bn_permutations\b": "--permutations",
+    r"\bn_jobs\b": "--jobs",
+    r"\bSee n_samples_": "See the valid_count map",
+    r"\bare NaN\b": "are left empty",
+    r" Check X\.": "",
+    # The estimators see the sites in a layout of the command's own.
+    r" \(the first is \([\d, ]*\)\)|, the first at X\[[\d, ]*\]": "",
+}
+
+
+def say(message: str) -> None:
+    """Tell the user what is happening, unless they asked for quiet."""
+    LOG.info(message)
+
+
+def one_line(problem: object) -> str:
+    """Word an error or a warning for the command line."""
+    text = str(problem)
+    if isinstance(problem, OSError) and problem.filename and problem.strerror:
+        text = f"{problem.filename}: {problem.strerror}."
+    for pattern, flag in _FLAGS.items():
+        text = re.sub(pattern, flag, text)
+    return "".join(c if c.isprintable() else " " for c in text)
+
+
+def count(number: int, noun: str) -> str:
+    """Write a number of things."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+@contextmanager
+def speaking(quiet: bool) -> Iterator[None]:
+    """Send our messages to standard error, and hush those of other libraries."""
+    root = logging.getLogger()
+    before = root.level, LOG.level, LOG.handlers
+    root.setLevel(logging.WARNING)  # importing geomstats sets it to INFO
+    LOG.setLevel(logging.WARNING if quiet else logging.INFO)
+    LOG.handlers, LOG.propagate = [logging.StreamHandler()], False
+    try:
+        yield
+    finally:
+        root.setLevel(before[0])
+        LOG.setLevel(before[1])
+        LOG.handlers = before[2]
+
+
+@contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Show each warning once, as it comes, and keep it for the report."""
+    seen: list[str] = []
+
+    def show(message: object, *_: object, **__: object) -> None:
+        text = one_line(message)
+        if text not in seen:
+            seen.append(text)
+            LOG.warning("warning: %s", text)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = show
+        yield seen

@@ -1,0 +1,140 @@
+"""The output folder, which gets all of a run's results or none, and its text files."""
+
+import csv
+import json
+import math
+import secrets
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geomstats_shrink import __version__
+
+FORMAT = "geomstats-shrink run"
+VERSION = 1
+SUMMARY = "summary.json"
+
+_FORMULA_STARTS = ("=", "+", "-", "@")
+
+
+@contextmanager
+def output_folder(name: str, overwrite: bool) -> Iterator[Path]:
+    """Yield a hidden folder, whose files move to the folder ``name`` on success."""
+    folder = Path(name).resolve()
+    _check_free(name, folder, overwrite)
+    home = next(path for path in (folder, *folder.parents) if path.exists())
+    stage = home / f".geomstats-shrink-{secrets.token_hex(4)}"
+    draft = stage / "new"
+    try:
+        draft.mkdir(parents=True)
+    except OSError as error:
+        raise OSError(f"Cannot write to {name}: {error.strerror}.") from error
+    try:
+        yield draft
+        _check_free(name, folder, overwrite, but=stage)
+        if folder.exists():
+            _swap_in(draft, folder, stage / "old")
+        else:
+            folder.parent.mkdir(parents=True, exist_ok=True)
+            draft.rename(folder)
+    finally:
+        shutil.rmtree(stage, ignore_errors=True)
+
+
+def check_inputs_outside(name: str, inputs: Sequence[str | None]) -> None:
+    """Refuse to write beside an input, which a result of its name would replace."""
+    folder = Path(name).resolve()
+    for path in filter(None, inputs):
+        if folder in (Path(path).resolve().parent, Path(path).parent.resolve()):
+            raise ValueError(
+                f"The input {path} is in the output folder, where a result could replace "
+                "it. Give the results a folder of their own."
+            )
+
+
+def _check_free(
+    name: str, folder: Path, overwrite: bool, but: Path | None = None
+) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise FileExistsError(f"{name} is a file. Give the name of a folder.")
+    if folder.exists() and not overwrite and any(p != but for p in folder.iterdir()):
+        raise FileExistsError(
+            f"{name} is not empty. Choose another folder, or pass --overwrite."
+        )
+
+
+def _swap_in(draft: Path, folder: Path, attic: Path) -> None:
+    """Replace an earlier run's results, keep all other files, and undo on failure."""
+    new = _files(draft)
+    old = [name for name in _files(folder) if name in {*new, *_earlier_results(folder)}]
+    moves = [(folder / name, attic / name) for name in reversed(old)]
+    moves += [(draft / name, folder / name) for name in new]
+    done = []
+    try:
+        for source, target in moves:
+            target.parent.mkdir(parents=True, exist_ok=True)
+            source.rename(target)
+            done.append((source, target))
+    except BaseException:
+        for source, target in reversed(done):
+            target.rename(source)
+        raise
+
+
+def _files(folder: Path) -> list[str]:
+    """List the files below a folder. The summary, which marks a whole run, comes last."""
+    paths = (path for path in folder.rglob("*") if not path.is_dir())
+    names = (path.relative_to(folder).as_posix() for path in paths)
+    return sorted(names, key=lambda name: (name == SUMMARY, name))
+
+
+def _earlier_results(folder: Path) -> list[str]:
+    try:
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        return list(summary["outputs"]) if summary["format"] == FORMAT else []
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+def write_summary(folder: Path, fields: dict[str, Any]) -> None:
+    """Write ``summary.json``, which lists all that is in the folder."""
+    summary = {"format": FORMAT, "format_version": VERSION, "version": __version__}
+    summary |= fields | {"outputs": [*_files(folder), SUMMARY]}
+    text = json.dumps(_plain(summary), indent=2, allow_nan=False)
+    (folder / SUMMARY).write_text(text + "\n", encoding="ascii")
+
+
+def _plain(value: Any) -> Any:
+    """Convert to strict JSON, in which NaN is null and infinity is "inf"."""
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value
+
+
+def write_table(
+    path: Path, columns: Sequence[str], rows: Sequence[dict[str, Any]]
+) -> None:
+    """Write a TSV file in which no text can be taken for a formula."""
+    with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
+        writer = csv.writer(file, delimiter="\t", lineterminator="\n")
+        writer.writerow(columns)
+        writer.writerows([_cell(row[column]) for column in columns] for row in rows)
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, str):
+        text = "".join(c if c.isprintable() else " " for c in value)
+        return "'" * text.lstrip().startswith(_FORMULA_STARTS) + text
+    if isinstance(value, float | np.floating):
+        return "n/a" if np.isnan(value) else f"{value:.6g}"
+    return str(value)
