@@ -30,6 +30,9 @@ class Contrast:
         The pivots of E below which it is singular.
     estimable : array, shape=[p]
         Whether both groups are present and the covariates leave their difference defined.
+    redundant, confounded : list of arrays, shape=[p]
+        For each covariate, where it depends on those before it, and where it depends on
+        those and the group.
     """
 
     difference: Array
@@ -38,6 +41,8 @@ class Contrast:
     dof: Array
     floors: Array
     estimable: Array
+    redundant: list[Array]
+    confounded: list[Array]
 
     @property
     def varies(self) -> Array:
@@ -60,29 +65,6 @@ def contrast(groups: Sequence[Moments], n_covariates: int) -> Contrast:
     ``[[E, d], [d', -c]]`` for the adjusted model. A covariate that is redundant at a
     site, because of what is missing there, costs no degree of freedom.
     """
-    return _adjust(groups, n_covariates)[0]
-
-
-def check_covariates(groups: Sequence[Moments], names: Sequence[str]) -> None:
-    """Refuse covariates that are dependent at a site that has all the samples."""
-    _, kept, confounded = _adjust(groups, len(names))
-    for name, is_kept, is_confounded in zip(names, kept, confounded, strict=True):
-        if is_confounded.all():
-            raise ValueError(
-                f"Covariate {name!r} is collinear with the group (given the covariates "
-                "before it), so their effects cannot be told apart. Drop it."
-            )
-        if not is_kept.any():
-            constant = "constant" if len(groups) == 2 else "constant within each pair"
-            raise ValueError(
-                f"Covariate {name!r} is {constant}, or collinear with the covariates "
-                "before it. Drop it."
-            )
-
-
-def _adjust(
-    groups: Sequence[Moments], k: int
-) -> tuple[Contrast, list[Array], list[Array]]:
     scatter: Array = sum(group.packed() for group in groups)
     within = unvec_last(scatter.T)
     means = [contiguous(group.mean.T) for group in groups]
@@ -94,15 +76,17 @@ def _adjust(
     floors = _LEFT_OVER * detach(within[axis, axis]) + _ROUNDING**2 * count * size
 
     estimable = (groups[0].count > 0) & (groups[-1].count > 0)
-    dof, kept, confounded = count - len(groups), [], []
-    if k:
+    dof, redundant, confounded = count - len(groups), [], []
+    if n_covariates:
         matrix = bordered(within, difference, -factor)
-        for floor in floors[:k]:
+        for floor in floors[:n_covariates]:
             differs = matrix[0, -1] ** 2 > floor
-            matrix, (is_kept,) = eliminate(matrix, [floor])
-            kept.append(is_kept)
-            confounded.append(differs & ~is_kept)
-            estimable, dof = estimable & ~confounded[-1], dof - 1 * is_kept
+            matrix, (kept,) = eliminate(matrix, [floor])
+            redundant.append(~kept & ~differs)
+            confounded.append(~kept & differs)
+            estimable, dof = estimable & ~confounded[-1], dof - 1 * kept
         within, difference, factor = matrix[:-1, :-1], matrix[:-1, -1], -matrix[-1, -1]
-    found = Contrast(difference, within, factor, dof, floors[k:], estimable)
-    return found, kept, confounded
+    floors = floors[n_covariates:]
+    return Contrast(
+        difference, within, factor, dof, floors, estimable, redundant, confounded
+    )

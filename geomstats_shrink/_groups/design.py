@@ -1,16 +1,15 @@
 """Labels, covariates and pairs: from what the user passes to a design."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from geomstats_shrink._backend import Array, as_float64, is_tensor, take, to_numpy, xp
+from geomstats_shrink._backend import Array, as_float64, take, xp
 from geomstats_shrink._data.inputs import check_labels
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.summary import Model
+from geomstats_shrink._groups.covariates import covariate_columns
 
 
 @dataclass(frozen=True)
@@ -44,7 +43,7 @@ class GroupDesign:
         labels, group = check_labels("y", y, n)
         if len(labels) > 2 or (len(labels) < 2 and (pairs is not None or not partial)):
             raise label_error(labels.tolist())
-        columns = _covariate_columns(covariates, n, partial)
+        columns = covariate_columns(covariates, n, partial)
         values = np.array(list(columns.values())).reshape(len(columns), n).T
         matched = None if pairs is None else _match(pairs, group)
         return cls(tuple(labels.tolist()), group, values, tuple(columns), matched)
@@ -117,63 +116,3 @@ def _match(pairs: object, group: np.ndarray) -> np.ndarray:
             f"{names[broken[0]].item()!r} has {first} and {second}. Complete or drop it."
         )
     return np.lexsort((pair, group)).reshape(2, -1)
-
-
-def _covariate_columns(covariates: Any, n: int, partial: bool) -> dict[str, np.ndarray]:
-    """Return numeric columns by name; text and categorical ones become indicators."""
-    if covariates is None:
-        return {}
-    if isinstance(covariates, Mapping):
-        covariates = {
-            k: to_numpy(v) if is_tensor(v) else v for k, v in covariates.items()
-        }
-    table = pd.DataFrame(to_numpy(covariates) if is_tensor(covariates) else covariates)
-    if len(table) != n:
-        raise ValueError(
-            f"covariates must have one row per sample, {n}; got {len(table)}."
-        )
-    if not table.columns.is_unique:
-        raise ValueError(f"Covariate names repeat: {list(table.columns)}. Rename them.")
-    columns = {}
-    for key, column in table.infer_objects().items():
-        name = key if isinstance(key, str) else f"column {key}"
-        numeric = pd.api.types.is_numeric_dtype(column)
-        missing = column.isna().to_numpy()
-        if numeric:
-            columns[name] = column.to_numpy(dtype=float, na_value=np.nan)
-            missing = ~np.isfinite(columns[name])
-        if missing.any():
-            raise ValueError(
-                f"Covariate {name!r} has no finite value for sample {missing.argmax()}. "
-                "Fill it in, or drop that sample."
-            )
-        if not numeric:
-            columns.update(_indicators(name, column, partial))
-    return columns
-
-
-def _indicators(name: str, column: pd.Series, partial: bool) -> dict[str, np.ndarray]:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        levels = list(
-            (column if partial else column.cat.remove_unused_categories()).cat.categories
-        )
-    elif partial:
-        raise ValueError(
-            f"Covariate {name!r} is text, and one batch need not show all its levels. "
-            "Pass pandas.Categorical(values, categories=all_levels), or numbers."
-        )
-    elif pd.to_numeric(column, errors="coerce").notna().all():
-        raise ValueError(
-            f"Covariate {name!r} holds numbers stored as text. Convert them to numbers, "
-            "or to pandas.Categorical if they are codes."
-        )
-    else:
-        levels = sorted(column.unique(), key=str)
-    if len(levels) < 2:
-        raise ValueError(
-            f"Covariate {name!r} has only one level, {levels[0]!r}. Drop it."
-        )
-    return {
-        f"{name}: {level} vs {levels[0]}": (column == level).to_numpy(dtype=float)
-        for level in levels[1:]
-    }

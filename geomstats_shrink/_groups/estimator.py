@@ -5,12 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_shrink._backend import (
-    Array,
-    as_float64,
-    to_float,
-    to_numpy,
-)
+from geomstats_shrink._backend import Array, as_float64, to_float, to_numpy
 from geomstats_shrink._data.designs import Pooled
 from geomstats_shrink._data.inputs import check_labels
 from geomstats_shrink._data.moments import check_matrices_fit
@@ -18,7 +13,11 @@ from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.stack import Stack
 from geomstats_shrink._data.summary import Geometry, Model, Summary
 from geomstats_shrink._errors import import_extra
-from geomstats_shrink._groups.checks import check_testable, check_unequal
+from geomstats_shrink._groups.checks import (
+    check_independent,
+    check_testable,
+    check_unequal,
+)
 from geomstats_shrink._groups.design import GroupDesign
 from geomstats_shrink._groups.familywise import Familywise, max_statistic
 from geomstats_shrink._groups.relabel import Relabellings
@@ -26,9 +25,7 @@ from geomstats_shrink._groups.results import GroupResults
 from geomstats_shrink._groups.selection import box_smooth, top_share
 from geomstats_shrink._groups.tfce import max_tfce
 from geomstats_shrink._groups.wilks import PermutedWilks
-from geomstats_shrink._noncentrality.api import (
-    check_options,
-)
+from geomstats_shrink._noncentrality.api import check_options
 from geomstats_shrink._parallel import thread_count
 from geomstats_shrink._random import Seed, generator
 from geomstats_shrink.charts import Chart
@@ -55,8 +52,9 @@ class TweedieGroupTest(GroupResults):
         small studies, and works with fewer samples than coordinates. On real data its
         parametric p-values can be too small, so report ``pvalue_fwe_``.
     equal_covariance : bool
-        If false, each group has its own covariance and the F law is approximate. That
-        cannot be combined with ``moderated``, permutations, covariates or pairs.
+        If false, each group has its own covariance and the F law is approximate:
+        it warns of a group with fewer than 2q + 6 samples. That cannot be combined with
+        ``moderated``, permutations, covariates or pairs.
     n_permutations : int
         How many relabellings to draw for ``pvalue_fwe_``. If the design has no more than
         that, all are used.
@@ -259,6 +257,7 @@ class TweedieGroupTest(GroupResults):
         self._check_model(design.model, streamed=False)
         site, q = design.own_moments(), self.space.dim
         check_testable(site, design.names, q, self.moderated, self.equal_covariance)
+        check_independent(site, design.names)
         if blocks is not None:
             if pairs is not None:
                 raise ValueError(
@@ -300,6 +299,7 @@ class TweedieGroupTest(GroupResults):
         psi, dfd = np.zeros((q, q)), dof - q + 1
         if self.moderated:
             prior = self._comparison.covariance_prior(label_free=True)
+            assert prior is not None  # the same sites gave the parametric test its prior
             strength = 1 / max(to_float(prior.spread), 1 / _MAX_PRIOR_STRENGTH)
             psi, dfd = strength * to_numpy(prior.target), dof + 2 + strength
         arguments = stack, self._tested, PermutedWilks(design, relabellings, psi), dfd

@@ -132,11 +132,12 @@ class Comparison:
 
         return self._statistics(block)
 
-    def covariance_prior(self, label_free: bool = False) -> CovariancePrior:
+    def covariance_prior(self, label_free: bool = False) -> CovariancePrior | None:
         """Fit the prior of the moderated test, by SURE on the residual scatter.
 
         ``label_free`` leaves the group effect in the scatter. The prior is then the same
-        for every relabelling, which is what makes a permutation test exact.
+        for every relabelling, which is what makes a permutation test exact. It is None if
+        there are no two sites to learn from.
         """
 
         def block(groups: list[Moments]) -> tuple[Array, Array]:
@@ -149,10 +150,7 @@ class Comparison:
 
         packed, dof = map(xp.concatenate, zip(*self._map(block), strict=True))
         if len(dof) < 2:
-            raise ValueError(
-                "moderated=True learns from other sites, so it needs at least 2 sites "
-                "that vary and have 2 residual degrees of freedom. Add sites or samples."
-            )
+            return None
         if len(dof) < FEW_SITES and not label_free:
             warn(
                 f"Too few sites to learn a prior: moderated=True has {len(dof)}. Its "

@@ -1,5 +1,7 @@
 """The results of the two-group test, as functions of its summary."""
 
+from typing import NoReturn
+
 import numpy as np
 from scipy import special, stats
 
@@ -7,12 +9,16 @@ from geomstats_shrink._backend import Array, as_float64, detach, flatnonzero, to
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._estimator import SummaryEstimator, fitted
-from geomstats_shrink._groups.checks import check_testable
+from geomstats_shrink._groups.checks import check_testable, warn_of_small_groups
 from geomstats_shrink._groups.design import label_error
 from geomstats_shrink._groups.familywise import Familywise
 from geomstats_shrink._groups.hotelling import Comparison, Statistics
 from geomstats_shrink._noncentrality.api import NoncentralityFit, fit_noncentrality
 from geomstats_shrink._parallel import thread_count
+
+_UNTESTABLE = (
+    "too few valid observations, or are constant across samples in some direction"
+)
 
 
 class GroupResults(SummaryEstimator):
@@ -125,31 +131,43 @@ class GroupResults(SummaryEstimator):
         model, groups = self.summary_._model, self.summary_._groups
         if model.kind == "groups" and len(groups) != 2:
             raise label_error(list(groups))
-        moments, names = list(groups.values()), model.covariates
-        counts: Array = sum(group.count for group in moments)
-        fullest = int(counts.argmax())
-        site = [m.take(slice(fullest, fullest + 1)) for m in moments]
-        check_testable(
-            site, names, self.chart_.dim, self.moderated, self.equal_covariance
-        )
-        return Comparison(moments, len(names), thread_count(self.n_jobs))
+        threads = thread_count(self.n_jobs)
+        return Comparison(list(groups.values()), len(model.covariates), threads)
 
     @fitted
     def _selection(self) -> tuple[Sites, Statistics]:
+        """The sites that can be tested, and their statistics."""
         comparison, sites = self._comparison, self.summary_._sites
         if self.moderated:
-            found = comparison.moderated(comparison.covariance_prior())
+            prior = comparison.covariance_prior()
+            if prior is None:
+                self._refuse(
+                    "moderated=True learns from other sites, so it needs at least 2 "
+                    "sites that vary and have 2 residual degrees of freedom. Add sites "
+                    "or samples."
+                )
+            found = comparison.moderated(prior)
         else:
             found = comparison.plain() if self.equal_covariance else comparison.unequal()
         failed, rows = flatnonzero(~found.testable), flatnonzero(found.testable)
-        why = (
-            "too few valid observations, or are constant across samples in some direction"
-        )
         if not len(rows):
-            raise UnavailableError(f"No site can be tested: all have {why}. Check X.")
+            self._refuse(f"No site can be tested: all have {_UNTESTABLE}. Check X.")
         if len(failed):
-            warn(f"{sites.describe(failed)} have {why}. Their results are NaN.")
+            warn(f"{sites.describe(failed)} have {_UNTESTABLE}. Their results are NaN.")
+        if not self.equal_covariance:
+            warn_of_small_groups(comparison.groups, found.testable, sites)
         return sites.subset(rows), found.take(rows)
+
+    def _refuse(self, message: str) -> NoReturn:
+        """Blame the design if it is at fault, as ``partial_fit`` cannot know earlier."""
+        groups, names = self._comparison.groups, self.summary_._model.covariates
+        counts: Array = sum(group.count for group in groups)
+        fullest = int(counts.argmax())
+        site = [group.take(slice(fullest, fullest + 1)) for group in groups]
+        check_testable(
+            site, names, self.chart_.dim, self.moderated, self.equal_covariance
+        )
+        raise UnavailableError(message)
 
     @property
     def _tested(self) -> Sites:

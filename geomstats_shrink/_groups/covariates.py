@@ -1,0 +1,85 @@
+"""Turning a table of covariates into numeric columns."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geomstats_shrink._backend import is_tensor, to_numpy
+
+
+def covariate_columns(covariates: Any, n: int, partial: bool) -> dict[str, np.ndarray]:
+    """Return numeric columns by name; text and categorical ones become indicators.
+
+    The columns of a ``partial`` batch must not depend on which levels it shows.
+    """
+    if covariates is None:
+        return {}
+    columns = {}
+    for key, column in _table(covariates, n).items():
+        name = key if isinstance(key, str) else f"column {key}"
+        missing = (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()
+        if missing.any():
+            raise ValueError(
+                f"Covariate {name!r} has no finite value for sample {missing.argmax()}. "
+                "Fill it in, or drop that sample."
+            )
+        if pd.api.types.is_numeric_dtype(column):
+            columns[name] = column.to_numpy(dtype=float)
+            continue
+        first, *others = _levels(name, column, partial)
+        if not others:
+            raise ValueError(
+                f"Covariate {name!r} has only one level, {first!r}. Drop it."
+            )
+        for level in others:
+            columns[f"{name}: {level} vs {first}"] = (column == level).to_numpy(float)
+    return columns
+
+
+def _table(covariates: Any, n: int) -> pd.DataFrame:
+    if isinstance(covariates, Mapping):
+        covariates = {name: _on_host(column) for name, column in covariates.items()}
+    try:
+        table = pd.DataFrame(_on_host(covariates))
+    except ValueError as error:
+        raise ValueError(
+            "covariates must be an array, a DataFrame or a dict of columns, with one row "
+            "per sample."
+        ) from error
+    if len(table) != n:
+        raise ValueError(
+            f"covariates must have one row per sample, {n}; got {len(table)}."
+        )
+    if not table.columns.is_unique:
+        raise ValueError(f"Covariate names repeat: {list(table.columns)}. Rename them.")
+    return table.infer_objects()
+
+
+def _on_host(values: Any) -> Any:
+    return to_numpy(values) if is_tensor(values) else values
+
+
+def _levels(name: str, column: pd.Series, partial: bool) -> list[Any]:
+    """List the levels of a column that is not numeric, unless it was meant to be."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        declared = column if partial else column.cat.remove_unused_categories()
+        return list(declared.cat.categories)
+    if column.dtype.kind in "mM":
+        raise ValueError(
+            f"Covariate {name!r} holds dates or durations. Convert them to numbers."
+        )
+    is_number = pd.to_numeric(column, errors="coerce").notna()
+    if is_number.mean() > 0.5:
+        stray = "" if is_number.all() else f", and {column[~is_number].iloc[0]!r}"
+        raise ValueError(
+            f"Covariate {name!r} holds numbers stored as text{stray}. Convert it to "
+            "numbers, or to pandas.Categorical if they are codes."
+        )
+    if partial:
+        raise ValueError(
+            f"Covariate {name!r} is text, and one batch need not show all its levels. "
+            "Pass pandas.Categorical(values, categories=all_levels), or numbers."
+        )
+    return sorted(column.unique(), key=str)
