@@ -1,0 +1,85 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+from geomstats_shrink import SureFullFrechetMean, log_euclidean_spd
+from tests.groups.studies import group_test, residuals, study
+from tests.support import assert_close, host, matrices
+
+
+def wishart_study(rng, size, n_sites, noncentrality=0.0):
+    """Draw 3 x 3 matrices with covariances from IW(I, 15), and their coordinates."""
+    y = np.repeat([0, 1], size)
+    roots = np.linalg.cholesky(stats.invwishart.rvs(15, np.eye(6), n_sites, rng))
+    direction = rng.standard_normal((n_sites, 6))
+    direction /= np.linalg.norm(direction, axis=1, keepdims=True)
+    white = rng.standard_normal((2 * size, n_sites, 6))
+    white[y == 1] += direction * np.sqrt(2 / size * np.reshape(noncentrality, (-1, 1)))
+    z = np.einsum("pab,npb->npa", roots, white)
+    return matrices(z), y, z
+
+
+def test_adds_the_prior_of_the_covariance_sure(rng):
+    X, y, z = wishart_study(rng, 5, 80)
+    test = group_test(3, moderated=True).fit(X, y)
+
+    # Nine samples with the pooled scatter have its eight degrees of freedom too.
+    design = np.c_[1 - y, y]
+    contrasts = np.linalg.svd(design)[0][:, 2:]
+    embedding = np.linalg.svd(np.ones((9, 1)))[0][:, 1:]
+    pooled = np.tensordot(embedding @ contrasts.T, z, 1)
+    prior = SureFullFrechetMean(log_euclidean_spd(3)).fit(matrices(pooled))
+    psi, r = host(prior.psi_), 8 + float(prior.nu_)
+    for site in range(5):
+        e, d = residuals(design, z[:, site]), z[5:, site].mean(0) - z[:5, site].mean(0)
+        t2 = r * d @ np.linalg.solve(e.T @ e + psi, d) / (2 / 5)
+        assert_close(test.t2_[site], t2, rtol=1e-7)
+        expected = stats.f.sf(t2 * (r - 5) / (6 * r), 6, r - 5)
+        assert_close(test.pvalue_[site], expected, rtol=1e-7)
+
+
+@pytest.mark.parametrize("size", [3, 8])
+def test_has_the_right_size_under_its_model(rng, size):
+    X, y, _ = wishart_study(rng, size, 20_000)
+    pvalues = host(group_test(3, moderated=True).fit(X, y).pvalue_)
+    assert stats.kstest(pvalues, "uniform").statistic < 0.015
+    assert np.mean(pvalues < 0.05) == pytest.approx(0.05, abs=0.006)
+    assert np.mean(pvalues < 0.005) == pytest.approx(0.005, abs=0.002)
+
+
+def test_power_with_eight_and_eight_subjects(rng):
+    differs = np.arange(20_000) < 2000
+    X, y, _ = wishart_study(rng, 8, 20_000, 25.0 * differs)
+    test = group_test(3, moderated=True, method="npmle").fit(X, y)
+    found = host(test.select(fdr=0.05))
+    assert found[differs].mean() >= 0.55
+    assert (~differs)[found].mean() < 0.06
+    assert host(test.noncentrality_)[found & differs].mean() == pytest.approx(25, rel=0.2)
+    assert host(group_test(3).fit(X, y).select(fdr=0.05))[differs].mean() < 0.1
+
+
+def test_the_plain_test_points_to_it_when_samples_are_too_few(rng):
+    X, y, _ = wishart_study(rng, 3, 60)
+    with pytest.raises(ValueError, match=r"4 residual .* q = 6 .* moderated=True"):
+        group_test(3).fit(X, y)
+
+
+def test_equal_scatter_at_all_sites_gives_the_chi_square_test(rng):
+    _, y, z = study(rng, (6, 6), (1,))
+    z = z + y[:, None, None] * 0.1 * rng.standard_normal((60, 3))
+    options = {"moderated": True, "method": "npmle", "n_permutations": 20}
+    test = group_test(**options).fit(matrices(z), y)
+    e, d = residuals(np.c_[1 - y, y], z[:, 0]), z[y == 1].mean(0) - z[y == 0].mean(0)
+    t2 = 3 * np.einsum("pa,ab,pb->p", d, np.linalg.inv(e.T @ e / 10), d)
+    assert np.isinf(host(test.df_[1])).all()
+    assert_close(test.pvalue_, stats.chi2.sf(t2, 3), rtol=1e-7)
+    assert np.isfinite(host(test.noncentrality_)).all()
+    assert (host(test.pvalue_fwe_) >= 1 / 21).all()
+
+
+def test_needs_sites_to_learn_from(rng):
+    X, y, _ = study(rng, (6, 6), (10,))
+    with pytest.warns(UserWarning, match="Too few sites.*moderated=True has 10"):
+        group_test(moderated=True).fit(X, y)
+    with pytest.raises(ValueError, match="at least 2 sites"):
+        group_test(moderated=True).fit(X[:, :1], y)

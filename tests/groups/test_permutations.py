@@ -1,0 +1,241 @@
+import itertools
+import tracemalloc
+
+import numpy as np
+import pytest
+from scipy import ndimage, stats
+
+from geomstats_shrink._data import stack
+from geomstats_shrink._groups import tfce, wilks
+from tests.groups.studies import group_test, pairs_of, residuals, study, wilks_pvalue
+from tests.support import assert_close, host, matrices, native, numpy_only
+
+
+def labellings(y, blocks=None):
+    """List every labelling with the counts of ``y`` in each block, ``y`` first."""
+    blocks = np.zeros(len(y), int) if blocks is None else blocks
+    every = map(np.array, itertools.product((0, 1), repeat=len(y)))
+    alike = [v for v in every if not np.bincount(blocks, v - y).any()]
+    return sorted(alike, key=lambda v: (v != y).any())
+
+
+def pvalue_maps(z, designs, present=None, **options):
+    """Return the p-values [designs, sites], each from its own regressions."""
+    present = np.ones(z.shape[:2], bool) if present is None else present
+    return np.array(
+        [
+            [wilks_pvalue(z[at, i], d[at], **options) for i, at in enumerate(present.T)]
+            for d in designs
+        ]
+    )
+
+
+def two_group_designs(y, blocks=None):
+    return [np.c_[np.ones(len(y)), labels] for labels in labellings(y, blocks)]
+
+
+def familywise(pvalues):
+    return (pvalues.min(axis=1)[:, None] <= pvalues[0] * (1 + 1e-8)).mean(axis=0)
+
+
+@pytest.mark.parametrize("sizes, count", [((4, 4), 70), ((3, 6), 84)])
+def test_tiny_samples_are_enumerated(rng, sizes, count):
+    X, y, z = study(rng, sizes, (6,), shift=0.3)
+    test = group_test(n_permutations=1000).fit(native(X), y)
+    assert test.n_permutations_ == count
+    assert_close(test.pvalue_fwe_, familywise(pvalue_maps(z, two_group_designs(y))))
+
+
+def test_one_scalar_site_gives_scipys_exact_test(rng):
+    X, y, z = study(rng, (5, 6), (), n=1, shift=0.2)
+    expected = stats.permutation_test(
+        (z[y == 0, 0], z[y == 1, 0]),
+        lambda a, b, axis: abs(a.mean(axis) - b.mean(axis)),
+        alternative="greater",
+    )
+    assert_close(group_test(1, n_permutations=999).fit(X, y).pvalue_fwe_, expected.pvalue)
+
+
+def test_blocks_are_permuted_within(rng):
+    X, y, z = study(rng, (5, 5), (5,), shift=0.3)
+    blocks = np.arange(10) % 3
+    designs = two_group_designs(y, blocks)
+    test = group_test(n_permutations=1000).fit(X, y, blocks=np.array(list("abc"))[blocks])
+    assert 1 < test.n_permutations_ == len(designs) < 252
+    assert_close(test.pvalue_fwe_, familywise(pvalue_maps(z, designs)))
+
+
+def test_sites_with_missing_data_are_compared_by_p_value(rng):
+    X, y, z = study(rng, (4, 5), (5,), shift=0.3)
+    present = np.ones((9, 5), bool)
+    present[0, 1] = present[3:5, 2] = False
+    # Here some relabellings leave one group with nothing.
+    present[[*np.flatnonzero(y)[:2], *np.flatnonzero(1 - y)[:2]], 3] = False
+    X[~present] = np.nan
+    test = group_test(n_permutations=1000, on_invalid="omit").fit(X, y)
+    expected = familywise(pvalue_maps(z, two_group_designs(y), present))
+    assert_close(test.pvalue_fwe_, expected)
+
+
+def test_covariates_follow_freedman_and_lane(rng):
+    X, y, z = study(rng, (3, 3), (3,), shift=0.5)
+    design = np.c_[np.ones(6), rng.standard_normal(6), y]
+    noise = np.stack([residuals(design[:, :2], z[:, i]) for i in range(3)], axis=1)
+    maps = [
+        pvalue_maps(z - noise + noise[list(order)], [design])[0]
+        for order in itertools.permutations(range(6))
+    ]
+    test = group_test(n_permutations=1000).fit(X, y, design[:, 1])
+    assert test.n_permutations_ == 720
+    assert_close(test.pvalue_fwe_, familywise(np.array(maps)))
+
+
+def test_covariates_with_blocks_and_missing_data(rng):
+    X, y, z = study(rng, (4, 4), (3,), shift=0.5)
+    design = np.c_[np.ones(8), rng.standard_normal(8), y]
+    present = np.ones((8, 3), bool)
+    present[2, 1] = False
+    X[~present] = np.nan
+    for i, at in enumerate(present.T):
+        z[at, i] = residuals(design[at, :2], z[at, i])
+    halves = itertools.permutations(range(4)), itertools.permutations(range(4, 8))
+    designs = [design[[*a, *b]] for a, b in itertools.product(*halves)]
+    test = group_test(n_permutations=1000, on_invalid="omit")
+    test.fit(X, y, design[:, 1], blocks=np.arange(8) // 4)
+    assert_close(test.pvalue_fwe_, familywise(pvalue_maps(z, designs, present)))
+
+
+@pytest.mark.parametrize("k", [0, 1])
+def test_pairs_have_their_signs_flipped(rng, k):
+    X, y, z = study(rng, (7, 7), (4,), shift=0.2)
+    covariates, present = rng.standard_normal((14, k)), np.ones((7, 4), bool)
+    X[np.flatnonzero(y)[2], 1], present[2, 1] = np.nan, False
+    nuisance, z = covariates[y == 1] - covariates[y == 0], z[y == 1] - z[y == 0]
+    design = np.c_[np.zeros(7), nuisance, np.ones(7)]
+    for i, at in enumerate(present.T):
+        z[at, i] = residuals(design[at, :-1], z[at, i])
+    maps = [
+        pvalue_maps(z * np.reshape(signs, (7, 1, 1)), [design], present)[0]
+        for signs in itertools.product((1, -1), repeat=7)
+    ]
+    test = group_test(n_permutations=127, on_invalid="omit")
+    test.fit(X, y, covariates, pairs=pairs_of(y))
+    assert_close(test.pvalue_fwe_, familywise(np.array(maps)))
+
+
+@pytest.mark.parametrize("options", [{}, {"moderated": True}, {"tfce": True}])
+def test_is_exact_over_all_labellings_of_one_data_set(rng, options):
+    _, y, z = study(rng, (2, 5), (60,))
+    X = matrices(z * rng.uniform(0.5, 2, (60, 1)))
+    X[0, :5] = np.nan
+    test = group_test(n_permutations=100, on_invalid="omit", **options)
+    least = [host(test.fit(X, labels).pvalue_fwe_).min() for labels in labellings(y)]
+    assert_close(np.sort(least), np.arange(1, 22) / 21)
+
+
+@pytest.mark.parametrize("design", ["plain", "blocks", "pairs"])
+def test_random_draws_approach_the_enumeration(rng, design):
+    X, y, _ = study(rng, (12, 12) if design == "pairs" else (8, 8), (5,), shift=0.08)
+    arguments = {"blocks": pairs_of(y) % 2, "pairs": pairs_of(y)}
+    arguments = {name: value for name, value in arguments.items() if name == design}
+    exact = group_test(n_permutations=20_000).fit(X, y, **arguments)
+    drawn = group_test(n_permutations=3000, random_state=0).fit(X, y, **arguments)
+    assert drawn.n_permutations_ == 3001 < exact.n_permutations_
+    assert_close(drawn.pvalue_fwe_, exact.pvalue_fwe_, atol=0.03)
+
+
+@pytest.mark.parametrize("seed", [int, np.random.default_rng, np.random.RandomState])
+def test_a_seed_fixes_the_draws(rng, seed):
+    X, y, _ = study(rng, (9, 9), (20,), shift=0.1)
+    first, again, other = (
+        host(group_test(n_permutations=200, random_state=seed(k)).fit(X, y).pvalue_fwe_)
+        for k in (1, 1, 2)
+    )
+    assert (first == again).all()
+    assert (first != other).any()
+
+
+@pytest.mark.parametrize("enhance", [False, True])
+def test_blocks_of_work_and_threads_change_nothing(rng, monkeypatch, enhance):
+    X, y, _ = study(rng, (9, 9), (8, 9), shift=0.1)
+    X[rng.random(X.shape[:3]) < 0.03] = np.nan
+    options = {"n_permutations": 99, "random_state": 0, "on_invalid": "omit"}
+    whole = group_test(tfce=enhance, n_jobs=1, **options).fit(X, y)
+    monkeypatch.setattr(stack, "BLOCK_ENTRIES", 500)
+    monkeypatch.setattr(wilks, "_PRODUCT_ENTRIES", 1)
+    monkeypatch.setattr(tfce, "_MAP_ENTRIES", 72 * 40)
+    pieces = group_test(tfce=enhance, n_jobs=2, **options).fit(X, y)
+    assert_close(pieces.pvalue_fwe_, whole.pvalue_fwe_)
+
+
+@pytest.mark.parametrize("enhance", [False, True])
+def test_huge_effects_get_the_least_p_value(rng, enhance):
+    _, y, z = study(rng, (150, 150), (4,))
+    z[:, 0] = 1e-4 * z[:, 0] + y[:, None]
+    test = group_test(n_permutations=99, tfce=enhance, random_state=0)
+    test.fit(matrices(z), y)
+    assert test.pvalue_[0] == 0
+    assert test.pvalue_fwe_[0] == 0.01
+
+
+def naive_tfce(heights):
+    """Sum extent^0.5 height^2 over the slabs between the heights that occur."""
+    total, levels = np.zeros_like(heights), np.unique(np.r_[0, heights.ravel()])
+    for low, high in itertools.pairwise(levels):
+        clusters = ndimage.label(heights >= high)[0]
+        extent = np.bincount(clusters.ravel())[clusters] * (clusters > 0)
+        total += np.sqrt(extent) * (high**3 - low**3) / 3
+    return total
+
+
+@pytest.mark.parametrize("shape", [(14,), (4, 5), (3, 3, 3)])
+def test_tfce_matches_its_definition(rng, shape):
+    X, y, z = study(rng, (3, 4), shape, shift=0.2)
+    mask, present = rng.random(shape) < 0.85, rng.random((7, *shape)) < 2
+    mask[0], present[0, -1] = False, False
+    X[~present] = np.nan
+    heights = np.zeros((35, *shape))
+    pvalues = pvalue_maps(z[:, mask], two_group_designs(y), present[:, mask])
+    heights[:, mask] = np.maximum(stats.norm.isf(pvalues), 0)
+    scores = np.array([naive_tfce(h)[mask] for h in heights])
+    test = group_test(n_permutations=99, tfce=True, on_invalid="omit")
+    test.fit(X, y, mask=mask)
+    assert_close(host(test.tfce_)[mask], scores[0], rtol=2e-3, atol=1e-5)
+    assert_close(host(test.pvalue_fwe_)[mask], familywise(1 / (1 + scores)))
+    assert np.isnan(host(test.tfce_)[~mask]).all()
+
+
+def test_tfce_finds_more_of_a_broad_weak_effect(rng):
+    y, z = np.repeat([0, 1], 15), 0.2 * rng.standard_normal((30, 16, 16, 3))
+    z[y == 1, :8, :8] += 0.13
+    peak, cluster = (
+        host(test.fit(matrices(z), y).select(fwe=0.05))
+        for test in (
+            group_test(n_permutations=199, tfce=enhance, random_state=0)
+            for enhance in (False, True)
+        )
+    )
+    assert cluster[:8, :8].mean() > 0.6 > 0.3 > peak[:8, :8].mean()
+    assert not cluster[10:].any()
+
+
+@pytest.mark.parametrize("enhance", [False, True])
+@pytest.mark.parametrize("progress", [True, False, None])
+def test_progress_bar(rng, capsys, progress, enhance):
+    X, y, _ = study(rng, (6, 6), (4,))
+    group_test(n_permutations=20, progress=progress, tfce=enhance).fit(X, y)
+    out, err = capsys.readouterr()
+    assert not out
+    assert ("100%" in err and err.endswith("\n")) if progress else not err
+
+
+@numpy_only
+def test_memory_does_not_grow_with_sites_times_permutations(rng):
+    X, y, _ = study(rng, (12, 12), (2000,))
+    peaks = []
+    for count in (500, 10_000):
+        tracemalloc.start()
+        group_test(n_permutations=count, n_jobs=1).fit(X, y)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] - peaks[0] < 0.1 * 2000 * 9500  # a tenth of a byte for each
