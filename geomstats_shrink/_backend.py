@@ -174,3 +174,8 @@ def ratio(numerator: Array, denominator: Array) -> Array:
     """Divide, giving 0 (and a zero gradient) where the denominator is not positive."""
     positive = denominator > 0
     return numerator * positive / xp.where(positive, denominator, 1.0)
+
+
+def root(x: Array) -> Array:
+    """Return the square root of ``x >= 0``, with a zero gradient at zero."""
+    return xp.sqrt(xp.where(x > 0, x, 1.0)) * (x > 0)

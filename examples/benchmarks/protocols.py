@@ -85,6 +85,14 @@ def resampling_losses(estimate, population, n_samples, n_draws=100, seed=0):
     return Losses(*np.mean(losses, axis=0))
 
 
+def fa_thirds(scans, mask):
+    """Flag the voxels of the mask with low, middle and high FA."""
+    values = np.exp(np.linalg.eigvalsh(logm(scans[:, mask]).mean(0)))
+    fa = np.sqrt(4.5 * values.var(1) / (values**2).sum(1))
+    third = np.searchsorted(np.quantile(fa, [1 / 3, 2 / 3]), fa)
+    return [third == k for k in range(3)]
+
+
 def fitting(estimator):
     """Return the callable that the protocols take, for a mean estimator."""
     return lambda X, mask: gs.to_numpy(estimator.fit(X, mask=mask).estimate_)

@@ -1,17 +1,16 @@
 """Which targets and weights are tried."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from geomstats_shrink._adaptive import moves
 from geomstats_shrink._adaptive.expansion import Candidate, Folds
-from geomstats_shrink._adaptive.grid import Window
+from geomstats_shrink._adaptive.grid import Grid, Window
 from geomstats_shrink._adaptive.noise import Noise
 from geomstats_shrink._backend import Array, column_dots, ratio, xp
-from geomstats_shrink._data.sites import Sites
 
 # Comparing every pair of sites stops being cheap here.
 _MAX_PAIRWISE_SITES = 1024
@@ -20,99 +19,127 @@ _BANDWIDTHS = (0.5, 1, 2, 4, 8, 16)
 
 
 @dataclass(frozen=True)
-class Grid:
-    """Sites that form an image, and the size of a voxel along each axis."""
-
-    sites: Sites
-    voxel_size: np.ndarray
-
-
-@dataclass(frozen=True)
 class Reference:
-    """An atlas ``[q, p]``, and flags ``[p]`` (1 or 0) for where it has a value."""
+    """An atlas ``[q, p]`` or one point ``[q, 1]``, and flags ``[p]`` for where it is."""
 
     means: Array
     present: Array
 
 
 @dataclass(frozen=True)
-class Target:
+class _Target:
     """An affine map from the means to their gaps, and the sites where it applies."""
 
     name: str
     gap: Callable[[Array], Array]
     present: Array
 
-    def candidate(
-        self, kind: str, rule: Callable[..., list[moves.Move]], means: Array, noise: Noise
+
+@dataclass(frozen=True)
+class Problem:
+    """The plain means ``[q, p]``, their noise, and what may be used to shrink them."""
+
+    means: Array
+    noise: Noise
+    grid: Grid | None
+    reference: Reference | None
+
+    def safe(self) -> list[Candidate]:
+        """Return the James-Stein rules, which need no coefficient and few sites."""
+        return [self._james_stein(target) for target in self._targets()]
+
+    def by_site(self) -> list[Candidate]:
+        """Return the rules whose weight follows the noise of each site."""
+        rule = moves.site_weights
+        return [self._measure(t, "site weights", rule) for t in self._targets()]
+
+    def by_direction(self) -> list[Candidate]:
+        """Return the rules that need the noise covariance, if there is one."""
+        if self.noise.covariance is None:
+            return []
+        targets = self._targets()
+        found = [self._measure(t, "matrix weight", moves.matrix_weight) for t in targets]
+        if self.means.shape[1] <= _MAX_PAIRWISE_SITES:
+            similar = self._measure(targets[0], "", moves.similar_sites)
+            found.append(replace(similar, name="similar sites"))
+        return found
+
+    def local(self) -> list[Candidate]:
+        """Return the moves toward neighbours, in the image or in its gap to the atlas."""
+        if self.grid is None:
+            return []
+        grid, weights = (
+            replace(self.grid, sites=self.grid.sites.cropped()),
+            self.noise.precision,
+        )
+        found = [*self._ladder("neighbours", self.means, grid, weights)]
+        if self.reference is not None and self.reference.means.shape[1] > 1:
+            atlas, present = self.reference.means, self.reference.present
+            name = "reference corrected by neighbours"
+            found += self._ladder(name, self.means - atlas, grid, weights * present)
+        return found
+
+    def _targets(self) -> list[_Target]:
+        weights = self.noise.precision
+        centre = partial(_to_centre, weights=weights)
+        targets = [_Target("overall mean", centre, xp.ones_like(weights))]
+        if self.reference is not None:
+            atlas, present = self.reference.means, self.reference.present
+            targets.append(_Target("reference", lambda m: (atlas - m) * present, present))
+            if atlas.shape[1] > 1:
+                shifted = partial(_to_centre, weights=weights * present, origin=atlas)
+                targets.append(_Target("shifted reference", shifted, present))
+        return targets
+
+    def _measure(
+        self, target: _Target, kind: str, rule: Callable[..., list[moves.Move]]
     ) -> Candidate:
-        """Measure a rule of `moves` that heads for this target."""
-
-        def toward(means: Array, noise: Noise) -> list[moves.Move]:
-            found = rule(self.gap(means), noise)
-            return [moves.Move(gap, weight * self.present) for gap, weight in found]
-
-        return Candidate.measure(f"{self.name}, {kind}", toward, means, noise)
-
-
-def targets(noise: Noise, reference: Reference | None) -> Iterator[Target]:
-    """Yield the overall mean and, if given, the atlas as it is and moved to the data."""
-    yield Target("overall mean", partial(_to_centre, weights=noise.precision), 1.0)
-    if reference is not None:
-        atlas, present = reference.means, reference.present
-        weights = noise.precision * present
-        yield Target("reference", lambda m: (atlas - m) * present, present)
-        yield Target(
-            "shifted reference", lambda m: _to_centre(m - atlas, weights), present
+        return Candidate.measure(
+            f"{target.name}, {kind}",
+            target.gap,
+            lambda gap, noise: rule(gap, target.present, noise),
+            self.means,
+            self.noise,
         )
 
+    def _james_stein(self, target: _Target) -> Candidate:
+        """Find the level of `moves.common_weight`, and measure that rule.
 
-def james_stein(target: Target, means: Array, noise: Noise) -> Candidate:
-    """Return the rule that needs no coefficient, and so is safe with few sites.
-
-    The level is the share of the noise that is in the gap (an estimated centre takes
-    some), less Stein's allowance of two dimensions, for an estimated variance.
-    """
-    gap, total = target.gap(means), (noise.risk * target.present).sum()
-    inside = sum(column_dots(u, gap - target.gap(means + u)).sum() for u in noise.probes)
-    dimensions = noise.directions * (xp.ones_like(noise.risk) * target.present).sum()
-    dof = noise.directions * noise.dof.sum()
-    level = xp.clip(ratio(inside, total) - 2 / dimensions, 0, 1) * dof / (dof + 2)
-    rule = partial(moves.common_weight, level=level)
-    return target.candidate("one weight", rule, means, noise)
-
-
-def refinements(target: Target, means: Array, noise: Noise) -> Iterator[Candidate]:
-    """Yield the weights that differ between sites or between directions."""
-    yield target.candidate("site weights", moves.site_weights, means, noise)
-    if noise.covariance is not None:
-        yield target.candidate("matrix weight", moves.matrix_weight, means, noise)
-        if means.shape[1] <= _MAX_PAIRWISE_SITES and target.name == "overall mean":
-            yield target.candidate("similar sites", moves.similar_sites, means, noise)
-
-
-def local(
-    name: str, field: Array, noise: Noise, grid: Grid
-) -> Iterator[tuple[Candidate, float]]:
-    """Yield moves toward the neighbours, with bandwidths that double while it pays."""
-    sites = grid.sites.cropped()
-    unit = grid.voxel_size[np.array(sites.shape) > 1].min()
-    best = -np.inf
-    for steps in _BANDWIDTHS:
-        near, wide = (
-            Window(sites, s * unit / grid.voxel_size, noise.precision)
-            for s in (steps, steps + 1)
+        It is the share of the noise that is in the gap (an estimated centre takes some),
+        less Stein's allowance of two dimensions and that for an estimated variance.
+        """
+        noise, gap = self.noise, target.gap(self.means)
+        inside = sum(
+            column_dots(u, gap - target.gap(self.means + u)) for u in noise.probes
         )
-        rule = partial(moves.local_weights, near=near, wide=wide)
-        title = f"{name}, bandwidth {steps * unit:.3g}"
-        candidate = Candidate.measure(title, rule, field, noise)
-        yield candidate, float(steps * unit)
-        saved = Folds([candidate]).savings([candidate]).sum()
-        if saved <= best:
-            return
-        best = saved
+        share = ratio(inside @ target.present, noise.risk @ target.present)
+        dimensions = noise.directions * target.present.sum()
+        dof = noise.directions * noise.dof.sum()
+        level = xp.clip(share - 2 / dimensions, 0, 1) * dof / (dof + 2)
+        return self._measure(
+            target, "one weight", partial(moves.common_weight, level=level)
+        )
+
+    def _ladder(
+        self, name: str, field: Array, grid: Grid, weights: Array
+    ) -> Iterator[Candidate]:
+        """Double the bandwidth until that no longer lowers the risk."""
+        unit = float(grid.voxel_size[np.array(grid.sites.shape) > 1].min())
+        best = -np.inf
+        for bandwidth in (steps * unit for steps in _BANDWIDTHS):
+            near, wide = (Window(grid, b, weights) for b in (bandwidth, bandwidth + unit))
+            gaps = partial(moves.local_gaps, near=near)
+            rule = partial(moves.local_weights, wide=wide)
+            title = f"{name}, bandwidth {bandwidth:.3g}"
+            candidate = Candidate.measure(title, gaps, rule, field, self.noise)
+            yield replace(candidate, bandwidth=bandwidth)
+            saved = Folds([candidate]).savings([candidate]).sum()
+            if saved <= best:
+                return
+            best = saved
 
 
-def _to_centre(values: Array, weights: Array) -> Array:
-    centre = values @ ratio(weights, weights.sum())
-    return (centre[:, None] - values) * (weights > 0)
+def _to_centre(values: Array, weights: Array, origin: Array = 0.0) -> Array:
+    offsets = values - origin
+    centre = offsets @ ratio(weights, weights.sum())
+    return (centre[:, None] - offsets) * (weights > 0)

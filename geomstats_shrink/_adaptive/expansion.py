@@ -8,18 +8,23 @@ where ``gain_k`` estimates ``-cov(shift_k, m)``, the noise that the move removes
 Stein's lemma that is minus the derivative of the shift along the noise.
 
 Coefficients are never negative. The difference of two similar moves is short, so it
-would otherwise magnify any bias in their gains.
+would otherwise magnify any bias in their gains. Nor may a move overshoot its target on
+average, which is to SURE what the positive part is to the James-Stein rule.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import optimize, stats
 
 from geomstats_shrink._adaptive.moves import Move
 from geomstats_shrink._adaptive.noise import Noise
-from geomstats_shrink._backend import Array, as_float64, column_dots, to_numpy, xp
+from geomstats_shrink._backend import Array, column_dots, diagonal, eye, to_numpy, xp
+
+G = TypeVar("G")
 
 # Of a finite difference, in standard errors: small for curvature, large for rounding.
 _STEP = 0.01
@@ -36,27 +41,34 @@ class Candidate:
     name: str
     moves: list[Move]
     gains: list[Array]
+    bandwidth: float | None = None
 
     @classmethod
     def measure(
         cls,
         name: str,
-        rule: Callable[[Array, Noise], list[Move]],
+        find_gaps: Callable[[Array], G],
+        rule: Callable[[G, Noise], list[Move]],
         means: Array,
         noise: Noise,
     ) -> "Candidate":
         """Apply a rule to the means, and again to the means nudged along each probe."""
-        deflated = noise.deflated()
-        start = rule(means, deflated)
-        gains: list[Array] = [0.0] * len(start)
+        gaps, deflated = find_gaps(means), noise.deflated()
+        start = rule(gaps, deflated)
+        gains: Array = 0.0
         for probe in noise.probes:
-            for k, nudged in enumerate(rule(means + _STEP * probe, deflated)):
-                before, after = (
-                    column_dots(probe, move.gap) * move.weight
-                    for move in (start[k], nudged)
-                )
-                gains[k] = gains[k] + (before - after) / _STEP
-        return cls(name, rule(means, noise), gains)
+            nudged = rule(find_gaps(means + _STEP * probe), deflated)
+            gains = gains + (_along(probe, start) - _along(probe, nudged)) / _STEP
+        return cls(name, rule(gaps, noise), [*gains])
+
+
+class Mix(NamedTuple):
+    """A combination of moves, and the candidates that they came from."""
+
+    shift: Array
+    weight: Array
+    gain: Array
+    members: list[Candidate]
 
 
 class Folds:
@@ -67,13 +79,18 @@ class Folds:
 
     def __init__(self, candidates: Sequence[Candidate]) -> None:
         moves = [[*map(to_numpy, move)] for c in candidates for move in c.moves]
-        gains = np.stack([to_numpy(gain) for c in candidates for gain in c.gains], axis=1)
-        edges = np.linspace(0, len(gains), min(len(gains), _FOLDS) + 1).astype(int)
+        gains = [to_numpy(gain) for c in candidates for gain in c.gains]
+        p = len(gains[0])
+        edges = np.linspace(0, p, min(p, _FOLDS) + 1).astype(int)
         grams = []
-        for fold in map(slice, edges[:-1], edges[1:]):
-            shifts = np.stack([(gap[:, fold] * w[fold]).ravel() for gap, w in moves])
+        for a, b in pairwise(edges):
+            shifts = np.stack(
+                [(gap[:, a:b] * weight[a:b]).ravel() for gap, weight in moves]
+            )
             grams.append(shifts @ shifts.T)
-        self._grams, self._gains = np.stack(grams), np.add.reduceat(gains, edges[:-1])
+        self._grams = np.stack(grams)
+        self._gains = np.stack([np.add.reduceat(g, edges[:-1]) for g in gains], axis=1)
+        self._weights = np.array([_typical(weight) for _, weight in moves])
         self._owners = [c for c in candidates for _ in c.moves]
 
     def savings_as_is(self, candidate: Candidate) -> np.ndarray:
@@ -87,55 +104,84 @@ class Folds:
         Unlike the minimum of SURE, this is not flattered by fitting the coefficients.
         """
         grams, gains = self._terms(candidates)
-        others = grams.sum(0) - grams, gains.sum(0) - gains
-        a = np.stack([*map(_coefficients, *others)])
+        a = self._coefficients(candidates, grams.sum(0) - grams, gains.sum(0) - gains)
         return 2 * (a * gains).sum(1) - np.einsum("fk,fkl,fl->f", a, grams, a)
 
-    def choose(self, start: Candidate) -> tuple[list[Candidate], np.ndarray]:
-        """Add candidates to ``start`` for as long as they clearly lower the risk."""
-        chosen, saved = [start], self.savings_as_is(start)
-        left = [c for c in dict.fromkeys(self._owners) if c is not start]
+    def choose(
+        self, start: Candidate, others: Sequence[Candidate]
+    ) -> tuple[list[Candidate], np.ndarray]:
+        """Add others to ``start``, best first, while they clearly add to the savings."""
+        chosen, saved, left = [start], self.savings_as_is(start), list(others)
         margin = stats.t.ppf(_CONFIDENCE, len(saved) - 1) * np.sqrt(len(saved))
         while left:
             trials = np.stack([self.savings([*chosen, c]) for c in left])
             extra = trials - saved
             worth = extra.sum(1) - margin * extra.std(1, ddof=1)
             best = int(worth.argmax())
-            if not worth[best] > 1e-9 * abs(trials[best]).sum():
+            if not worth[best] > _RIDGE * abs(trials[best]).sum():
                 break
             chosen.append(left.pop(best))
             saved = trials[best]
         return chosen, saved
 
-    def active(self, candidates: Sequence[Candidate]) -> np.ndarray:
-        """Flag the moves of these candidates that get a positive coefficient."""
-        grams, gains = self._terms(candidates)
-        return _coefficients(grams.sum(0), gains.sum(0)) > 0
+    def mix(self, chosen: Sequence[Candidate]) -> Mix:
+        """Combine the outcome of `choose`. A start that stayed alone is taken as is."""
+        terms = [(c, *t) for c in chosen for t in zip(c.moves, c.gains, strict=True)]
+        if len(chosen) > 1:
+            totals = (x.sum(0, keepdims=True) for x in self._terms(chosen))
+            active = np.flatnonzero(self._coefficients(chosen, *totals))
+            terms = [terms[k] for k in active] or terms[:1]
+        owners, moves, gains = zip(*terms, strict=True)
+        a = _live_coefficients(moves, gains) if len(chosen) > 1 else [1.0]
+        return Mix(
+            sum(move.gap * (a[k] * move.weight) for k, move in enumerate(moves)),
+            sum(a[k] * move.weight for k, move in enumerate(moves)),
+            sum(a[k] * gain for k, gain in enumerate(gains)),
+            list(dict.fromkeys(owners)),
+        )
+
+    def _columns(self, candidates: Sequence[Candidate]) -> np.ndarray:
+        owners = list(enumerate(self._owners))
+        return np.array([k for c in candidates for k, owner in owners if owner is c])
 
     def _terms(self, candidates: Sequence[Candidate]) -> tuple[np.ndarray, np.ndarray]:
-        used = np.array(
-            [k for c in candidates for k, owner in enumerate(self._owners) if owner is c]
-        )
+        used = self._columns(candidates)
         return self._grams[:, used[:, None], used], self._gains[:, used]
 
-
-def best_coefficients(moves: Sequence[Move], gains: Sequence[Array]) -> Array:
-    """Minimise the quadratic over active moves again, on the backend, for gradients."""
-    gram = xp.stack(
-        [
-            xp.stack([column_dots(x.gap, y.gap) @ (x.weight * y.weight) for y in moves])
-            for x in moves
+    def _coefficients(
+        self, candidates: Sequence[Candidate], grams: np.ndarray, gains: np.ndarray
+    ) -> np.ndarray:
+        """Minimise a batch of the quadratics over ``a >= 0``. A null move gets 0."""
+        weights = self._weights[self._columns(candidates)]
+        diagonals = np.maximum(
+            np.einsum("fkk->fk", grams) * (1 + _RIDGE), gains * weights
+        )
+        moving = diagonals > 1e-12 * diagonals.max(1, keepdims=True)
+        scale = np.sqrt(np.divide(1, diagonals, out=0 * diagonals, where=moving))
+        cosines = grams * scale[:, None] * scale[..., None]
+        roots = np.linalg.cholesky(np.where(np.eye(len(weights)), 1, cosines))
+        aims = np.linalg.solve(roots, (scale * gains)[..., None])[..., 0]
+        return scale * [
+            optimize.nnls(r.T, y)[0] for r, y in zip(roots, aims, strict=True)
         ]
-    )
-    ridge = as_float64(1 + _RIDGE * np.eye(len(moves)), gram)
-    return xp.linalg.solve(gram * ridge, xp.stack([gain.sum() for gain in gains]))
 
 
-def _coefficients(gram: np.ndarray, gain: np.ndarray) -> np.ndarray:
-    """Minimise the quadratic over ``a >= 0``. A move of length 0 gets 0."""
-    lengths = np.sqrt(np.maximum(gram.diagonal(), 0))
-    scale = np.divide(1, lengths, out=0 * lengths, where=lengths > 1e-7 * lengths.max())
-    cosines = gram * scale * scale[:, None]
-    np.fill_diagonal(cosines, 1 + _RIDGE)
-    root = np.linalg.cholesky(cosines)
-    return scale * optimize.nnls(root.T, np.linalg.solve(root, scale * gain))[0]
+def _along(probe: Array, moves: Sequence[Move]) -> Array:
+    """Return the inner product of each move's shift with the probe, at each site."""
+    gaps = {id(move.gap): move.gap for move in moves}
+    dots = {key: column_dots(probe, gap) for key, gap in gaps.items()}
+    return xp.stack([dots[id(move.gap)] * move.weight for move in moves])
+
+
+def _typical(weight: Array) -> Array:
+    """Return the mean weight of a move, over the sites where it acts."""
+    return (weight @ weight) / (weight.sum() + np.finfo(float).tiny)
+
+
+def _live_coefficients(moves: Sequence[Move], gains: Sequence[Array]) -> Array:
+    """Solve for the positive coefficients again, on the backend, so gradients flow."""
+    shifts = xp.stack([(move.gap * move.weight).reshape(-1) for move in moves])
+    gram, gain = shifts @ shifts.T, xp.stack([gain.sum() for gain in gains])
+    floor = gain * xp.stack([_typical(move.weight) for move in moves])
+    raised = xp.maximum(diagonal(gram) * (1 + _RIDGE), floor)
+    return xp.linalg.solve(xp.where(eye(len(gain), gain) > 0, raised, gram), gain)

@@ -1,27 +1,39 @@
 """Gaussian averages over the neighbours of each site, within a mask."""
 
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from geomstats_shrink._backend import Array, as_float64, full, take, xp
+from geomstats_shrink._backend import Array, as_float64, full, ratio, take, xp
 from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._parallel import slices
+from geomstats_shrink._parallel import slices, thread_map
 
 # In standard deviations. Beyond it a neighbour's weight is below 0.001.
 _REACH = 3.7
-_BLOCK = 128
+_BLOCK = 32
+_CACHED = 2**18
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Sites that form an image, and the size of a voxel along each axis."""
+
+    sites: Sites
+    voxel_size: np.ndarray
+    n_threads: int = 1
 
 
 class Window:
-    """A Gaussian kernel on a grid, with a weight for each site and none off the mask.
+    """A Gaussian kernel H on a grid, with a weight for each site and none off the mask.
 
     Parameters
     ----------
-    sites : Sites
-    sigmas : ndarray
-        The kernel's standard deviation along each axis, in voxels.
+    grid : Grid
+    bandwidth : float
+        The kernel's standard deviation, in the unit of the voxel size.
     weights : array, shape=[p]
+        A site of weight 0 neither gives nor gets an average.
 
     Attributes
     ----------
@@ -29,15 +41,37 @@ class Window:
         How much of each site's average comes from other sites.
     """
 
-    def __init__(self, sites: Sites, sigmas: np.ndarray, weights: Array) -> None:
-        self._sites, self._sigmas, self._weights = sites, sigmas, weights
-        self._total = self._sums(weights[None])[0]
-        self.neighbour_share = 1 - weights / self._total
+    def __init__(self, grid: Grid, bandwidth: float, weights: Array) -> None:
+        self._sites, self._n_threads, self._weights = grid.sites, grid.n_threads, weights
+        self._kernels = [
+            _kernel(bandwidth / size, length)
+            for size, length in zip(grid.voxel_size, grid.sites.shape, strict=True)
+        ]
+        self._bands = [
+            _bands(kernel, length, weights)
+            for kernel, length in zip(self._kernels, grid.sites.shape, strict=True)
+        ]
+        total = self._sums(weights[None])[0]
+        self._inverse = ratio(weights > 0, total)
+        self.neighbour_share = (total - weights) * self._inverse
 
     def average(self, values: Array) -> Array:
-        """Average ``[p]`` or ``[channels, p]`` around each site, itself included."""
-        weighted = (values * self._weights).reshape(-1, len(self._sites))
-        return self._sums(weighted).reshape(values.shape) / self._total
+        """Average ``[channels, p]`` around each site, itself included."""
+
+        def work(rows: slice) -> Array:
+            return self._sums(values[rows] * self._weights) * self._inverse
+
+        blocks = slices(len(values), max(1, _CACHED // math.prod(self._sites.shape)))
+        return xp.concatenate([*thread_map(work, blocks, self._n_threads)])
+
+    def diagonal(self, order: int) -> float:
+        """Return the diagonal entry of ``(I - H)^order``, far from any edge."""
+        total, powers = 1.0, self._kernels
+        for j in range(1, order + 1):
+            centre = math.prod(power.max() / power.sum() for power in powers)
+            total += (-1) ** j * math.comb(order, j) * centre
+            powers = [*map(np.convolve, powers, self._kernels)]
+        return total
 
     def _sums(self, values: Array) -> Array:
         shape, index = self._sites.shape, self._sites.index
@@ -45,23 +79,28 @@ class Window:
         if gaps:
             field = full((len(values), math.prod(shape)), 0.0, values)
             field[:, index] = values
-        for axis, sigma in enumerate(self._sigmas):
+        for axis, bands in enumerate(self._bands):
             lines = field.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
-            field = _convolve(lines, sigma)
+            if lines.shape[2] == 1:
+                parts = [lines[:, near, 0] @ band.T for near, band in bands]
+            else:
+                parts = [band @ lines[:, near] for near, band in bands]
+            field = parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=1)
         field = field.reshape(len(values), -1)
         return take(field, index) if gaps else field
 
 
-def _convolve(lines: Array, sigma: float) -> Array:
-    """Filter the middle axis, as products with blocks of a banded matrix."""
-    length, radius, parts = lines.shape[1], int(_REACH * sigma), []
-    for block in slices(length, _BLOCK):
+def _kernel(sigma: float, length: int) -> np.ndarray:
+    radius = min(int(_REACH * sigma), length - 1)
+    return np.exp(-0.5 * (np.arange(-radius, radius + 1) / sigma) ** 2)
+
+
+def _bands(kernel: np.ndarray, length: int, like: Array) -> list[tuple[slice, Array]]:
+    """Cut the matrix of a 1-D filter into blocks of rows, each with its columns."""
+    radius, bands = len(kernel) // 2, []
+    padded = np.pad(kernel, 2 * _BLOCK)
+    for block in slices(length, _BLOCK if length > 2 * _BLOCK else length):
         near = slice(max(block.start - radius, 0), min(block.stop + radius, length))
         offsets = np.r_[block][:, None] - np.r_[near]
-        band = np.exp(-0.5 * (offsets / sigma) ** 2) * (abs(offsets) <= radius)
-        kernel = as_float64(band, lines)
-        if lines.shape[2] == 1:
-            parts.append(lines[:, near, 0] @ kernel.T)
-        else:
-            parts.append(kernel @ lines[:, near])
-    return parts[0] if len(parts) == 1 else xp.concatenate(parts, axis=1)
+        bands.append((near, as_float64(padded[offsets + len(padded) // 2], like)))
+    return bands

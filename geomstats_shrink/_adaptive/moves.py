@@ -2,18 +2,24 @@
 
 Only `common_weight` must be right as it stands. Any other move need only point the
 right way at the right sites, because SURE scales it afterwards.
+
+A ``gap`` is the target less the means, shape ``[q, p]``. The flags ``present`` are 1 at
+the sites that have this target; at the others they and the gap are 0.
 """
 
 from typing import NamedTuple
 
 from geomstats_shrink._adaptive.grid import Window
 from geomstats_shrink._adaptive.noise import Noise
-from geomstats_shrink._backend import Array, column_dots, detach, eye, ratio, xp
+from geomstats_shrink._backend import Array, column_dots, eye, ratio, xp
 from geomstats_shrink._linalg.spectral import SpectralFunction
 
-# Ladders of values that SURE mixes, in place of constants that would need tuning.
-_KERNEL_WIDTHS = (0.25, 1, 4)
-_GATE_STRICTNESS = (2, 0.125)
+FAR = 2.0
+"""A distance of more standard errors than this is unlikely to be noise."""
+
+# Where a rule would need a constant, it offers one move for each rung of a ladder.
+_SCALES = (0.25, 1, 4)
+_ORDERS = (1, 2, 4)
 
 
 class Move(NamedTuple):
@@ -22,62 +28,70 @@ class Move(NamedTuple):
     gap: Array
     weight: Array
 
-    @property
-    def shift(self) -> Array:
-        """What the move adds to the means."""
-        return self.gap * self.weight
 
-
-def common_weight(gap: Array, noise: Noise, level: Array) -> list[Move]:
+def common_weight(gap: Array, present: Array, noise: Noise, level: Array) -> list[Move]:
     """Close the gap by the James-Stein weight, if its noise is ``level`` times ours."""
-    risk = level * noise.pooled
-    return [Move(gap, ratio(risk, risk + _excess(gap, risk)))]
+    risk = level * noise.pooled * present
+    excess = (column_dots(gap, gap) - risk).sum() / present.sum()
+    return [Move(gap, ratio(risk, risk + xp.clip(excess, 0, None)))]
 
 
-def site_weights(gap: Array, noise: Noise) -> list[Move]:
-    """Move noisy sites further than quiet ones, as SURE-FM does."""
-    spread = column_dots(gap, gap).mean()
-    return [Move(gap, ratio(noise.risk, noise.risk + spread))]
+def site_weights(gap: Array, present: Array, noise: Noise) -> list[Move]:
+    """Move noisy sites further than quiet ones, but spare those far from the target."""
+    risk, squared = noise.risk * present, column_dots(gap, gap)
+    spread = squared.sum() / present.sum()
+    unexplained = xp.clip(squared - FAR**2 * risk, 0, None)
+    return [Move(gap, ratio(risk, risk + c * spread + unexplained)) for c in _SCALES]
 
 
-def matrix_weight(gap: Array, noise: Noise) -> list[Move]:
+def matrix_weight(gap: Array, present: Array, noise: Noise) -> list[Move]:
     """Close the gap most in the directions where it is mostly noise."""
-    matrix = _noise_share(gap, noise)
+    matrix = _noise_share(gap, present, noise)
     weight = xp.trace(matrix) / len(gap)
-    return [Move(matrix @ gap / weight, weight * (column_dots(gap, gap) > 0))]
+    return [Move(matrix @ gap / weight, weight * present)]
 
 
-def similar_sites(gap: Array, noise: Noise) -> list[Move]:
+def similar_sites(gap: Array, present: Array, noise: Noise) -> list[Move]:
     """Move toward the sites with similar means, which pays if they form clusters."""
-    signal = _noise_share(gap, noise) @ gap - gap
-    whitened = xp.linalg.solve(_root(noise.covariance), signal)
+    signal = _noise_share(gap, present, noise) @ gap - gap
+    whitened = xp.linalg.solve(_cholesky(noise.covariance), signal)
     lengths = column_dots(whitened, whitened)
-    distances = lengths + lengths[:, None] - 2 * whitened.T @ whitened
+    distances = xp.clip(lengths + lengths[:, None] - 2 * whitened.T @ whitened, 0, None)
+    others = 1 - eye(len(lengths), gap)
     moves = []
-    for width in _KERNEL_WIDTHS:
-        kernel = xp.exp(-distances / (width * len(gap)))
+    for width in _SCALES:
+        # The cap keeps subnormal numbers, which are slow, out of the products.
+        kernel = others * xp.exp(-xp.clip(distances / (width * len(gap)), None, 100))
         total = kernel.sum(0)
-        share = 1 - 1 / total
-        moves.append(Move(ratio(signal @ kernel / total - signal, share), share))
+        moves.append(Move(signal @ kernel / total - signal, total / (1 + total)))
     return moves
 
 
-def local_weights(means: Array, noise: Noise, near: Window, wide: Window) -> list[Move]:
-    """Move toward the average of the neighbours, but less so where it fits badly."""
-    share = near.neighbour_share
-    gap = ratio(near.average(means) - means, share)
-    misfit, level = wide.average(xp.stack([column_dots(gap, gap), noise.risk]))
+def local_gaps(means: Array, near: Window) -> list[Move]:
+    """Return moves toward the neighbours, which `local_weights` then holds back.
+
+    The shift of order k is ``-(I - H)^k means``. Order 1 leads to the local average,
+    which flattens peaks; order k leaves polynomials of degree below 2k alone.
+    """
+    rough, found = -means, []
+    for order in range(1, max(_ORDERS) + 1):
+        rough = rough - near.average(rough)
+        if order in _ORDERS:
+            weight = near.neighbour_share * (near.diagonal(order) / near.diagonal(1))
+            found.append(Move(rough * ratio(1.0, weight), weight))
+    return found
+
+
+def local_weights(gaps: list[Move], noise: Noise, wide: Window) -> list[Move]:
+    """Move less where the neighbours fit badly for the noise, as they do at an edge."""
+    first = gaps[0].gap
+    misfit, level = wide.average(xp.stack([column_dots(first, first), noise.risk]))
     level = level + noise.risk
-    return [Move(gap, share * ratio(level, level + c * misfit)) for c in _GATE_STRICTNESS]
+    gates = [ratio(level, level + c * misfit) for c in _SCALES]
+    return [Move(gap, weight * gate) for gap, weight in gaps for gate in gates]
 
 
-def _excess(gap: Array, risk: Array) -> Array:
-    """Return the mean squared gap that noise does not explain."""
-    squared = column_dots(gap, gap)
-    return xp.clip((squared - risk * (squared > 0)).mean(), 0, None)
-
-
-def _root(covariance: Array) -> Array:
+def _cholesky(covariance: Array) -> Array:
     """Return a Cholesky factor, with a ridge for directions in which nothing varies."""
     ridge = 1e-9 * xp.trace(covariance) * eye(len(covariance), covariance)
     return xp.linalg.cholesky(covariance + ridge)
@@ -91,8 +105,8 @@ _CAPPED_ODDS = SpectralFunction(
 )
 
 
-def _noise_share(gap: Array, noise: Noise) -> Array:
+def _noise_share(gap: Array, present: Array, noise: Noise) -> Array:
     """Return ``noise @ inv(cov(gap))``, with its eigenvalues capped at 1."""
-    root = _root(gap @ gap.T / gap.shape[1] + noise.covariance)
+    root = _cholesky(gap @ gap.T / present.sum() + noise.covariance)
     inverse = xp.linalg.inv(root)
     return root @ _CAPPED_ODDS(inverse @ noise.covariance @ inverse.T) @ inverse

@@ -3,19 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from geomstats_shrink._backend import (
-    Array,
-    column_dots,
-    contiguous,
-    ratio,
-    xp,
-)
+from geomstats_shrink._backend import Array, column_dots, contiguous, ratio, root, xp
 from geomstats_shrink._data.moments import Moments
 
-MAX_MATRIX_DIM = 600
-"""Most coordinates (N = 34) for which the noise covariance is formed."""
-
+_MAX_MATRIX_DIM = 600
 _PROBE_ENTRIES = 2**22
+_SAMPLED_COLUMNS = 256
 
 
 def batch_count(n_sites: int, dim: int) -> int:
@@ -40,6 +33,8 @@ class Noise:
         The total weight of the samples.
     dof : array, shape=[p]
         Residual degrees of freedom.
+    directions : scalar array
+        The effective number of directions in which the error of a site varies.
     covariance : array, shape=[q, q], or None
         The error covariance, averaged over sites; None if there are too few for it.
     """
@@ -49,39 +44,27 @@ class Noise:
     pooled: Array
     precision: Array
     dof: Array
+    directions: Array
     covariance: Array
 
     @classmethod
     def of(cls, moments: Moments, batches: Sequence[Moments]) -> "Noise":
         """Take the probes from the means of disjoint batches of the samples."""
-        (p, dim), risk = moments.mean.shape, moments.mean_risk()
-        probes = [
-            contiguous((batch.mean - moments.mean).T) * batch.weight
-            for batch in batches
-            if batch.weight.any()
-        ]
+        (p, dim), risk, dof = moments.mean.shape, moments.mean_risk(), moments.count - 1
         # All the samples know the size of the noise better than the batch means do.
-        squared = ratio(risk, sum(column_dots(u, u) for u in probes))
-        scale = xp.sqrt(xp.where(squared > 0, squared, 1.0)) * (squared > 0)
+        probes = _contrasts(batches)
+        scale = root(ratio(risk, sum(column_dots(u, u) for u in probes)))
         probes = [u * scale for u in probes]
         covariance = None
-        if dim <= MAX_MATRIX_DIM and p >= 2 * dim:
-            covariance = sum(u @ u.T for u in probes) / p
-        dof = moments.count - 1
+        if dim <= _MAX_MATRIX_DIM and p >= 2 * dim and scale.any():
+            covariance = gram = sum(u @ u.T for u in probes) / p
+        else:  # the inner products of a few columns have the same eigenvalues
+            step = 1 + p * len(probes) // _SAMPLED_COLUMNS
+            columns = xp.concatenate([u[:, ::step] for u in probes], axis=1)
+            gram = columns.T @ columns
+        directions = xp.clip(ratio(xp.trace(gram) ** 2, (gram**2).sum()), 1, None)
         pooled = moments.trace().sum() / dof.sum() / moments.weight
-        return cls(probes, risk, pooled, moments.weight, dof, covariance)
-
-    @property
-    def directions(self) -> Array:
-        """The effective number of directions in which the noise of a site varies."""
-        spread = (
-            sum(u @ u.T for u in self.probes)
-            if self.covariance is None and len(self.probes[0]) <= 600
-            else self.covariance
-        )
-        if spread is None:
-            return len(self.probes[0])
-        return ratio(xp.trace(spread) ** 2, (spread**2).sum())
+        return cls(probes, risk, pooled, moments.weight, dof, directions, covariance)
 
     def deflated(self) -> "Noise":
         """Return the noise levels at which SURE must evaluate weights that use them.
@@ -90,15 +73,26 @@ class Noise:
         the noise that it removes. If ``v`` is chi-square with ``k`` degrees of freedom,
         ``w(v k / (k + 2)) v`` does not: exactly so for a linear ``w`` (Stein and Haff).
         """
-        dim, total, covariance = len(self.probes[0]), self.dof.sum(), self.covariance
-        directions = self.directions
+        covariance = self.covariance
         if covariance is not None:
-            among_probes = xp.clip(self.dof, None, len(self.probes) - 1).sum()
-            covariance = covariance * among_probes / (among_probes + dim + 1)
-        own, shared = self.dof * directions, total * directions
+            among_probes = xp.clip(self.dof, None, len(self.probes)).sum()
+            covariance = covariance * among_probes / (among_probes + len(covariance) + 1)
+        own = self.dof * self.directions
         return replace(
             self,
             risk=self.risk * own / (own + 2),
-            pooled=self.pooled * shared / (shared + 2),
+            pooled=self.pooled * own.sum() / (own.sum() + 2),
             covariance=covariance,
         )
+
+
+def _contrasts(batches: Sequence[Moments]) -> list[Array]:
+    """Compare each batch with all before it, which gives independent draws of noise."""
+    earlier, *later = (batch for batch in batches if batch.weight.any())
+    contrasts = []
+    for batch in later:
+        pooled = earlier.merge(batch)
+        scale = root(ratio(earlier.weight * batch.weight, pooled.weight))
+        contrasts.append(contiguous((batch.mean - earlier.mean).T) * scale)
+        earlier = pooled
+    return contrasts or [0 * earlier.mean.T]

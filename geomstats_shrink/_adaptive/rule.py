@@ -2,16 +2,12 @@
 
 from dataclasses import dataclass
 
-from geomstats_shrink._adaptive import candidates
-from geomstats_shrink._adaptive.candidates import Grid, Reference
-from geomstats_shrink._adaptive.expansion import Candidate, Folds, best_coefficients
-from geomstats_shrink._adaptive.noise import Noise
+from geomstats_shrink._adaptive.candidates import Problem
+from geomstats_shrink._adaptive.expansion import Candidate, Folds
+from geomstats_shrink._adaptive.moves import FAR
 from geomstats_shrink._backend import Array, column_dots, to_float, xp
 
-PLAIN = "plain mean"
-
-# A shift of more standard errors than this is unlikely to be undoing noise.
-_LONGEST_SHIFT = 2.0
+_PLAIN = "plain mean"
 
 
 @dataclass(frozen=True)
@@ -26,54 +22,49 @@ class Adaptation:
     bandwidth: float | None
 
 
-def adapt(
-    means: Array, noise: Noise, grid: Grid | None, reference: Reference | None
-) -> Adaptation:
-    """Shrink ``[q, p]`` by the mix of candidates with the least estimated risk."""
-    p, plain = means.shape[1], noise.risk.mean()
-    risks = {PLAIN: to_float(plain)}
-    stay = Adaptation(0 * means, 0 * noise.risk, plain, [PLAIN], risks, None)
-    if not plain > 0:
+def adapt(problem: Problem) -> Adaptation:
+    """Shrink by the mix of candidates with the least estimated risk."""
+    noise, p = problem.noise, problem.means.shape[1]
+    plain = noise.risk.mean()
+    risks = {_PLAIN: to_float(plain)}
+    stay = Adaptation(0 * problem.means, 0 * noise.risk, plain, [_PLAIN], risks, None)
+    if p == 1 or not plain > 0:
         return stay
 
-    targets = list(candidates.targets(noise, reference))
-    starts = [candidates.james_stein(target, means, noise) for target in targets]
-    others = [c for t in targets for c in candidates.refinements(t, means, noise)]
-    bandwidths: dict[Candidate, float] = {}
-    if grid is not None:
-        bandwidths.update(candidates.local("neighbours", means, noise, grid))
-    folds = Folds([*starts, *others, *bandwidths])
-    saved = {c: folds.savings_as_is(c).sum() for c in starts}
-    saved |= {c: folds.savings([c]).sum() for c in [*others, *bandwidths]}
-    risks |= {c.name: max(risks[PLAIN] - float(s) / p, 0.0) for c, s in saved.items()}
-    chosen, savings = folds.choose(max(starts, key=saved.__getitem__))
-
-    terms = [(c, *pair) for c in chosen for pair in zip(c.moves, c.gains, strict=True)]
-    if len(chosen) > 1:
-        terms = [t for t, used in zip(terms, folds.active(chosen), strict=True) if used]
-    if not any(move.weight.any() for _, move, _ in terms):
+    safe, local, by_site = problem.safe(), problem.local(), problem.by_site()
+    others = [*local, *problem.by_direction()]
+    folds = Folds([*safe, *by_site, *others])
+    saved = {c: folds.savings_as_is(c).sum() for c in safe}
+    saved |= {c: folds.savings([c]).sum() for c in [*by_site, *others]}
+    risks |= {c.name: max(risks[_PLAIN] - float(s) / p, 0.0) for c, s in saved.items()}
+    start = max(safe, key=saved.__getitem__)
+    # Skewed noise biases the gain of weights that follow it, in proportion to their
+    # gap. Local moves have such weights too, so only the closer target keeps them.
+    if not any(saved[c] > saved[start] for c in local):
+        others += by_site
+    chosen, savings = folds.choose(start, others)
+    mix = folds.mix(chosen)
+    if not mix.weight.any():
         return stay
-    owners, moves, gains = zip(*terms, strict=True)
-    a = best_coefficients(moves, gains) if len(chosen) > 1 else [1.0]
-    shift = sum(move.gap * (a[k] * move.weight) for k, move in enumerate(moves))
-    weight = sum(a[k] * move.weight for k, move in enumerate(moves))
-    gain = sum(a[k] * gain for k, gain in enumerate(gains))
 
-    length = column_dots(shift, shift)
-    optimism = to_float((2 * gain - length).sum()) - savings.sum()
-    kept = _restraint(length, weight, noise)
-    risk = plain + (kept**2 * length - 2 * kept * gain).mean() + optimism / p
+    # No site moves far beyond its own noise, whatever that would do for the average.
+    length = column_dots(mix.shift, mix.shift)
+    limit = FAR**2 * (noise.risk + noise.pooled)
+    kept = limit / xp.maximum(length, limit)
+    optimism = (to_float((2 * mix.gain - length).sum()) - savings.sum()) / p
+    risk = plain + (kept**2 * length - 2 * kept * mix.gain).mean() + optimism
     return Adaptation(
-        shift * kept,
-        xp.clip(weight * kept, 0, 1),
+        mix.shift * kept,
+        xp.clip(mix.weight * kept, 0, 1),
         xp.clip(risk, 0, None),
-        [c.name for c in dict.fromkeys(owners)],
+        [c.name for c in mix.members],
         risks,
-        next((bandwidths[c] for c in owners if c in bandwidths), None),
+        _main_bandwidth(mix.members, saved),
     )
 
 
-def _restraint(length: Array, weight: Array, noise: Noise) -> Array:
-    """Return the share of each shift to keep, given its squared length."""
-    limit = _LONGEST_SHIFT**2 * (noise.risk + noise.pooled)
-    return limit / xp.maximum(length, limit)
+def _main_bandwidth(
+    members: list[Candidate], saved: dict[Candidate, float]
+) -> float | None:
+    local = [c for c in members if c.bandwidth is not None]
+    return max(local, key=saved.__getitem__).bandwidth if local else None

@@ -12,6 +12,7 @@ from geomstats_shrink._backend import (
     full,
     put,
     ratio,
+    root,
     row_dots,
     xp,
 )
@@ -73,7 +74,7 @@ class Moments:
         else:
             count, weight = (xp.ones_like(weights) * (weights > 0)).sum(0), weights.sum(0)
             mean = (z * ratio(weights, weight)[..., None]).sum(0)
-            residuals = (z - mean) * _root(weights)[..., None]
+            residuals = (z - mean) * root(weights)[..., None]
         if trace_only or dim > MAX_DIM:
             return cls(count, weight, mean, row_dots(residuals, residuals).sum(0))
         factor = xp.swapaxes(residuals if n > 1 else residuals[:0], 0, 1)
@@ -106,7 +107,7 @@ class Moments:
         weight = self.weight + other.weight
         share = ratio(other.weight, weight)
         step = other.mean - self.mean
-        between = (step * _root(self.weight * share)[:, None])[:, None]
+        between = (step * root(self.weight * share)[:, None])[:, None]
         if self.scatter.ndim == 1:
             scatter = self.scatter + other.scatter + row_dots(between, between)[:, 0]
         elif self.scatter.ndim == other.scatter.ndim == 3:
@@ -149,11 +150,6 @@ class Moments:
     def mean_risk(self) -> Array:
         """Return ``v = tr S / (weight (count - 1))``, the risk of the mean."""
         return ratio(self.trace(), self.weight * (self.count - 1))
-
-
-def _root(x: Array) -> Array:
-    """Return the square root, with a zero gradient at zero."""
-    return xp.sqrt(xp.where(x > 0, x, 1.0)) * (x > 0)
 
 
 def _compact(factor: Array) -> Array:

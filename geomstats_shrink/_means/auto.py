@@ -4,10 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_shrink._adaptive.candidates import Grid, Reference
+from geomstats_shrink._adaptive.candidates import Problem, Reference
+from geomstats_shrink._adaptive.grid import Grid
 from geomstats_shrink._adaptive.noise import Noise, batch_count
 from geomstats_shrink._adaptive.rule import Adaptation, adapt
-from geomstats_shrink._backend import Array, contiguous, flatnonzero, to_numpy, xp
+from geomstats_shrink._backend import (
+    IS_TORCH,
+    Array,
+    contiguous,
+    flatnonzero,
+    full,
+    to_numpy,
+    xp,
+)
 from geomstats_shrink._data.designs import Pooled
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.points import point_coordinates
@@ -16,6 +25,7 @@ from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._errors import warn
 from geomstats_shrink._estimator import fitted
 from geomstats_shrink._means.base import MeanEstimator
+from geomstats_shrink._parallel import thread_count
 from geomstats_shrink.charts import Chart
 
 _MAX_HALVINGS = 60
@@ -117,9 +127,11 @@ class SureAutoFrechetMean(MeanEstimator):
                 "SureAutoFrechetMean cannot combine sites= with partial_fit. Use fit, "
                 "or SureFullFrechetMean."
             )
-        self._grid(sites)
         if partial and self.__sklearn_is_fitted__():
             return Pooled(weights, len(self._batches), self._n_seen)
+        self._grid(sites)
+        if partial:  # refuse a bad reference now, not after the last batch
+            self._reference(sites, self._fixed_chart())
         return Pooled(weights, batch_count(len(sites), self.space.dim))
 
     def _keep_batches(self, batches: list[Moments], n_seen: int, partial: bool) -> None:
@@ -140,21 +152,19 @@ class SureAutoFrechetMean(MeanEstimator):
                 f"voxel_size must be a positive number, or {ndim} of them for a grid of "
                 f"shape {sites.shape}; got {given}."
             )
-        return Grid(sites, sizes * np.ones(ndim))
+        # torch has threads of its own.
+        threads = 1 if IS_TORCH else thread_count(self.n_jobs)
+        return Grid(sites, sizes * np.ones(ndim), threads)
 
-    def _reference(self) -> Reference | None:
+    def _reference(
+        self, sites: Sites, chart: Chart, like: Array = None
+    ) -> Reference | None:
         if self.reference is None:
             return None
-        means = self._moments.mean
         z, present = point_coordinates(
-            "reference",
-            self.reference,
-            self.chart_,
-            self._used,
-            policy=self.on_invalid,
-            like=means,
+            "reference", self.reference, chart, sites, policy=self.on_invalid, like=like
         )
-        present = xp.ones_like(means[:, 0]) * (1.0 if present is None else present)
+        present = full((len(sites),), 1.0, z) if present is None else present
         if not present.any():
             raise ValueError("reference has no valid matrix at the sites of the mask.")
         return Reference(contiguous(z.T), present)
@@ -166,7 +176,8 @@ class SureAutoFrechetMean(MeanEstimator):
             rows = np.searchsorted(self.summary_._sites.index, self._used.index)
             batches = [batch.take(rows) for batch in batches]
         means, noise = contiguous(moments.mean.T), Noise.of(moments, batches)
-        return adapt(means, noise, self._grid(self._used), self._reference())
+        reference = self._reference(self._used, self.chart_, means)
+        return adapt(Problem(means, noise, self._grid(self._used), reference))
 
     @fitted
     def _kept(self) -> Array:
@@ -181,8 +192,8 @@ class SureAutoFrechetMean(MeanEstimator):
         shortened = flatnonzero(kept < 1)
         if len(shortened):
             warn(
-                f"Shrinkage would have left the manifold at {self._used.describe(shortened)}"
-                ", so it was cut short there. The Log-Euclidean metric has no such edge."
+                f"At {self._used.describe(shortened)} shrinkage would have left the "
+                "manifold, so it was cut short. The Log-Euclidean metric avoids this."
             )
         return kept
 
