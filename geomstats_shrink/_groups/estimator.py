@@ -49,8 +49,8 @@ class TweedieGroupTest(GroupResults):
         How to estimate non-centralities; see `estimate_noncentrality`.
     moderated : bool
         Shrink each site's covariance toward those of the others. This gains power in
-        small studies, and works with fewer samples than coordinates. On real data its
-        parametric p-values can be too small, so report ``pvalue_fwe_``.
+        small studies, and works with fewer samples than coordinates. Its parametric
+        p-values rest on a prior and can be too small, so report ``pvalue_fwe_``.
     equal_covariance : bool
         If false, each group has its own covariance and the F law is approximate:
         it warns of a group with fewer than 2q + 6 samples. That cannot be combined with
@@ -268,8 +268,8 @@ class TweedieGroupTest(GroupResults):
             _, blocks = check_labels("blocks", blocks, n)
         if not self.n_permutations:
             return design, None
-        rng = generator(self.random_state)
-        return design, Relabellings.of(design, blocks, self.n_permutations, rng)
+        count, rng = self.n_permutations, generator(self.random_state)
+        return design, Relabellings.of(design, blocks, count, rng, self.moderated)
 
     # The work.
 

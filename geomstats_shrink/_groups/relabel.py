@@ -2,11 +2,14 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from geomstats_shrink._groups.design import GroupDesign
+
+# A unit column with no more than this left after regression is taken as explained.
+_EXPLAINED = 1e-6
 
 
 @dataclass(frozen=True)
@@ -21,11 +24,17 @@ class Relabellings:
         Row numbers to permute by or, for pairs, signs to multiply by.
     flips : bool
         Whether they are signs. If not, the first column of the basis is constant.
+    holds_nuisance : bool
+        Whether only the group column moves (Smith's scheme), or the whole design (that
+        of Freedman and Lane). The latter loses some of the residuals' variance to the
+        moved covariates. Plain T2 is blind to that, but against a fixed Psi it makes
+        every relabelling look too small.
     """
 
     basis: np.ndarray
     moves: np.ndarray
     flips: bool
+    holds_nuisance: bool
 
     @classmethod
     def of(
@@ -34,12 +43,15 @@ class Relabellings:
         blocks: np.ndarray | None,
         count: int,
         rng: np.random.Generator,
+        moderated: bool,
     ) -> "Relabellings":
         """Draw ``count`` relabellings, or list them all if there are no more."""
+        holds = moderated and bool(design.names)
         if design.pairs is not None:
             nuisance, _ = design.units(design.covariates, None)
             columns = np.c_[nuisance, np.ones(len(nuisance))]
-            return cls(np.linalg.qr(columns)[0], _signs(len(columns), count, rng), True)
+            signs = _signs(len(columns), count, rng)
+            return cls(np.linalg.qr(columns)[0], signs, True, holds)
         n = len(design.group)
         centred = design.covariates - design.covariates.mean(axis=0)
         basis = np.linalg.qr(np.c_[np.ones(n), centred, design.group])[0]
@@ -51,21 +63,36 @@ class Relabellings:
                 "Use blocks that mix the groups, or average each block into one sample."
             )
         group = None if design.names else design.group
-        return cls(basis, _orders(members, group, count, rng), False)
+        return cls(basis, _orders(members, group, count, rng), False, holds)
 
     def __len__(self) -> int:
         return len(self.moves)
 
     def take(self, rows: slice) -> "Relabellings":
         """Keep only some."""
-        return Relabellings(self.basis, self.moves[rows], self.flips)
+        return replace(self, moves=self.moves[rows])
 
-    def designs(self, rows: slice, columns: slice) -> np.ndarray:
-        """Return rearranged columns of the basis, shape ``[columns, rows, n]``."""
-        basis = self.basis.T[columns]
-        if self.flips:
-            return basis[:, None] * self.moves[rows]
-        return np.take(basis, self.moves[rows], axis=1)
+    @property
+    def n_fixed(self) -> int:
+        """The number of leading columns of the basis that no relabelling changes."""
+        return self.basis.shape[1] - 1 if self.holds_nuisance else int(not self.flips)
+
+    def designs(self, rows: slice, first: int) -> np.ndarray:
+        """Return the rearranged basis from column ``first``, as ``[columns, rows, n]``.
+
+        Its columns are orthonormal, or the last is 0 if the others explain it.
+        """
+        columns, moves = self.basis.T[first:], self.moves[rows]
+        moved = (
+            columns[:, None] * moves if self.flips else np.take(columns, moves, axis=1)
+        )
+        if self.holds_nuisance:
+            nuisance = self.basis[:, :-1]
+            group = moved[-1] - moved[-1] @ nuisance @ nuisance.T
+            length = np.linalg.norm(group, axis=1, keepdims=True)
+            moved[:-1] = columns[:-1, None]
+            moved[-1] = group / np.where(length > _EXPLAINED, length, np.inf)
+        return moved
 
 
 def _signs(n: int, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -25,6 +25,7 @@ from geomstats_shrink._parallel import slices
 
 # Entries of one product W'D, which should stay in cache while it is squared and summed.
 _PRODUCT_ENTRIES = 2**18
+_LEAST_BATCH = 32
 _PIVOT_FLOOR = 1e-10
 
 
@@ -63,10 +64,11 @@ class PermutedWilks:
                 continue
             present = None if whole else valid[:, sites]
             white = self._whiten(z[:, sites], present)
-            entries = white.shape[1] * self.relabellings.basis.shape[1] // 2 + 1
-            for rows in slices(
-                len(self.relabellings), max(32, _PRODUCT_ENTRIES // entries)
-            ):
+            # Entries per relabelling, of the product or of the rearranged design.
+            n, k = self.relabellings.basis.shape
+            entries = k * max(white.shape[1] // 2, n if whole else n * k)
+            step = max(_LEAST_BATCH, _PRODUCT_ENTRIES // entries)
+            for rows in slices(len(self.relabellings), step):
                 yield sites, rows, self._wilks(white, present, rows)
 
     def _whiten(self, z: np.ndarray, present: np.ndarray | None) -> np.ndarray:
@@ -84,9 +86,9 @@ class PermutedWilks:
     def _wilks(
         self, white: np.ndarray, present: np.ndarray | None, rows: slice
     ) -> np.ndarray:
-        # A constant column is orthogonal to complete residuals however it is permuted.
-        first = int(present is None and not self.relabellings.flips)
-        designs = self.relabellings.designs(rows, slice(first, None))
+        # Complete residuals are orthogonal to the columns that stay as they are.
+        first = self.relabellings.n_fixed if present is None else 0
+        designs = self.relabellings.designs(rows, first)
         k, count, n = designs.shape
         products = (designs.reshape(-1, n) @ white).reshape(k, count, len(self.psi), -1)
         left = np.empty((k, k, count, products.shape[-1]))

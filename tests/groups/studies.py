@@ -31,12 +31,12 @@ def residuals(design, z):
     return z - design @ np.linalg.lstsq(design, z, rcond=None)[0]
 
 
-def wilks_pvalue(z, design, psi=0.0, dfd=None):
+def wilks_pvalue(z, design, psi=0.0, nu=0):
     """Test the last column of the design at one site, from two regressions."""
     full, reduced = residuals(design, z), residuals(design[:, :-1], z)
     rank, q = np.linalg.matrix_rank(design), z.shape[1]
     if rank == np.linalg.matrix_rank(design[:, :-1]):
         return 1.0
     ratio = np.linalg.det(reduced.T @ reduced + psi) / np.linalg.det(full.T @ full + psi)
-    dfd = dfd or len(z) - rank - q + 1
+    dfd = len(z) - rank + nu - q + 1
     return stats.f.sf((ratio - 1) * dfd / q, q, dfd)

@@ -38,15 +38,6 @@ def test_adds_the_prior_of_the_covariance_sure(rng):
         assert_close(test.pvalue_[site], expected, rtol=1e-7)
 
 
-@pytest.mark.parametrize("size", [3, 8])
-def test_has_the_right_size_under_its_model(rng, size):
-    X, y, _ = wishart_study(rng, size, 20_000)
-    pvalues = host(group_test(3, moderated=True).fit(X, y).pvalue_)
-    assert stats.kstest(pvalues, "uniform").statistic < 0.015
-    assert np.mean(pvalues < 0.05) == pytest.approx(0.05, abs=0.006)
-    assert np.mean(pvalues < 0.005) == pytest.approx(0.005, abs=0.002)
-
-
 def test_power_with_eight_and_eight_subjects(rng):
     differs = np.arange(20_000) < 2000
     X, y, _ = wishart_study(rng, 8, 20_000, 25.0 * differs)

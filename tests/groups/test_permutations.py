@@ -105,6 +105,26 @@ def test_covariates_with_blocks_and_missing_data(rng):
     assert_close(test.pvalue_fwe_, familywise(pvalue_maps(z, designs, present)))
 
 
+@pytest.mark.filterwarnings("ignore:Too few sites")
+def test_the_moderated_test_permutes_the_adjusted_labels(rng):
+    _, y, z = study(rng, (3, 3), (4,), shift=0.3)
+    z *= np.geomspace(0.5, 2, 4)[:, None]
+    X = matrices(z)
+    nuisance = np.c_[np.ones(6), rng.standard_normal(6)]
+    present = np.ones((6, 4), bool)
+    present[0, 1], X[0, 1] = False, np.nan
+    test = group_test(n_permutations=1000, moderated=True, on_invalid="omit")
+    test.fit(X, y, nuisance[:, 1])
+
+    prior = test._comparison.covariance_prior(label_free=True)
+    strength, adjusted = 1 / float(prior.spread), residuals(nuisance, y)
+    designs = [np.c_[nuisance, labels] for labels in itertools.permutations(adjusted)]
+    maps = pvalue_maps(
+        z, designs, present, psi=strength * host(prior.target), nu=strength + 4
+    )
+    assert_close(test.pvalue_fwe_, familywise(maps))
+
+
 @pytest.mark.parametrize("k", [0, 1])
 def test_pairs_have_their_signs_flipped(rng, k):
     X, y, z = study(rng, (7, 7), (4,), shift=0.2)
@@ -239,3 +259,15 @@ def test_memory_does_not_grow_with_sites_times_permutations(rng):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] - peaks[0] < 0.1 * 2000 * 9500  # a tenth of a byte for each
+
+
+@numpy_only
+def test_many_samples_at_few_sites_do_not_hold_every_rearranged_design(rng):
+    X, y, _ = study(rng, (300, 300), (2,))
+    X[0, 1] = np.nan
+    test = group_test(n_permutations=3000, on_invalid="omit")
+    tracemalloc.start()
+    test.fit(X, y, rng.standard_normal((600, 3)))
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 8 * 3000 * 600 * 3
