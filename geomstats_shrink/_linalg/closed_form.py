@@ -1,10 +1,10 @@
 """Logarithm and exponential of 2x2 and 3x3 symmetric matrices, without eigenvectors.
 
 A function of a matrix equals the polynomial that interpolates the function at the
-eigenvalues. The eigenvalues have a closed form, and in Newton's form (with ``log1p``
-and ``expm1``) the polynomial is insensitive to the error that the closed form makes
-when two of them are close. All the work is elementwise, on one array per matrix
-entry, and in place where it can be so that a block stays in cache.
+eigenvalues. The eigenvalues have a closed form, and in Newton's form the polynomial is
+insensitive to the error that the closed form makes when two of them are close. All the
+work is elementwise, on one array per matrix entry, and in place where it can be so that
+a block stays in cache.
 
 Entries come in the order of `vec`, unscaled. Each function also returns flags that say
 where its result can be trusted; elsewhere it may be anything, NaN included.
@@ -21,7 +21,9 @@ _MAX_CONDITION = 500.0
 _SCALE_RANGE = (1e-70, 1e70)
 # Relative spread given to a multiple of the identity, so that no gap is zero.
 _MIN_SPREAD = 1e-20
-_BELOW_ONE = 1 - 2e-16
+_EPS = 2.0**-52
+# Chebyshev interpolant of u / x on [0, 2] in `_cubic_root`, highest power first.
+_FIRST_GUESS = (-0.001404, 0.010794, -0.054637, 0.577294)
 
 _Slope = Callable[[Array, Array], Array]
 
@@ -45,8 +47,16 @@ def exp(entries: Sequence[Array]) -> tuple[list[Array], Array]:
 
 
 def _log_slope(start: Array, gap: Array) -> Array:
-    slope = xp.log1p(gap / start)
-    slope /= gap
+    """Return ``log1p(gap / start) / gap``, with the faster ``log``.
+
+    ``log(x) / (x - 1)`` is insensitive to the rounding of x, as long as x is not 1.
+    """
+    x = gap / start
+    x += 1 + _EPS
+    slope = xp.log(x)
+    x -= 1.0
+    x *= start
+    slope /= x
     return slope
 
 
@@ -151,28 +161,54 @@ def _spectrum_3x3(
     """Return the top eigenvalue of the traceless part and its two gaps, both positive.
 
     The eigenvalues are ``2 r cos(angle + 2 pi k / 3)``, with ``3 r^2 = -tr adj B`` and
-    ``cos(3 angle) = det B / (2 r^3)``.
+    ``2 cos(3 angle) = det B / r^3``. The top one is ``r (1 + u)``.
     """
     squared = adjugate[0] + adjugate[1]
     squared += adjugate[2]
     squared *= -1 / 3
     squared += _squared_floor(centre, unit)
     radius = xp.sqrt(squared)
-    cosine = traceless[0] * adjugate[0]
-    cosine += traceless[3] * adjugate[3]
-    cosine += traceless[4] * adjugate[4]
-    radius *= 2.0
+    determinant = traceless[0] * adjugate[0]
+    determinant += traceless[3] * adjugate[3]
+    determinant += traceless[4] * adjugate[4]
     squared *= radius
-    cosine /= squared
-    angle = xp.arccos(xp.clip(cosine, -_BELOW_ONE, _BELOW_ONE))
-    angle *= 1 / 3
-    tangent = xp.tan(angle)  # one call instead of a sine and a cosine
-    secant = tangent * tangent
-    secant += 1.0
-    top = radius / xp.sqrt(secant)
-    lower_gap = top * tangent
-    lower_gap *= math.sqrt(3.0)
+    determinant /= squared
+    excess = _cubic_root(determinant)
+    top = excess + 1.0
+    top *= radius
+    # The lower gap is 2 sqrt(3) r sin(angle), and 4 sin^2(angle) = (1 - u)(3 + u).
+    lower_gap = xp.clip(1.0 - excess, _MIN_SPREAD, None)
+    excess += 3.0
+    lower_gap *= excess
+    lower_gap *= 3.0
+    lower_gap = xp.sqrt(lower_gap)
+    lower_gap *= radius
     upper_gap = top * 3.0
     upper_gap -= lower_gap
     upper_gap *= 0.5
     return top, lower_gap, upper_gap
+
+
+def _cubic_root(constant: Array) -> Array:
+    """Return the u in (0, 1] for which ``u^2 (u + 3) = 2 + constant``.
+
+    This is ``2 cos(arccos(constant / 2) / 3) - 1``, in a third of the time. It is a
+    smooth function of ``sqrt(2 + constant)``: a polynomial in that gives 4 digits, and
+    two Newton steps give the rest.
+    """
+    target = xp.clip(constant + 2.0, _EPS, None)
+    x = xp.sqrt(target)
+    u = x * _FIRST_GUESS[0]
+    for coefficient in _FIRST_GUESS[1:]:
+        u += coefficient
+        u *= x
+    for _ in range(2):
+        step = u + 3.0
+        step *= u
+        slope = step - u
+        slope *= 3.0
+        step *= u
+        step -= target
+        step /= slope
+        u -= step
+    return u

@@ -78,7 +78,10 @@ class _CommonTargetMean(MeanEstimator):
 
     @fitted
     def risk_(self) -> Array:
-        """The minimum of SURE: the estimated loss. With few sites it is optimistic."""
+        """The minimum of SURE: the estimated loss.
+
+        With few sites it is optimistic, and at full shrinkage it can be negative.
+        """
         return self._output(self._shrinkage.risk)
 
     @fitted

@@ -16,8 +16,9 @@ which leaves one scalar to search.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -25,21 +26,25 @@ from scipy.optimize import brentq
 
 from geomstats_shrink._backend import (
     Array,
+    as_float64,
     detach,
     full,
     group_sums,
     ratio,
     row_dots,
     to_float,
+    to_numpy,
     tracks_gradient,
     xp,
 )
+from geomstats_shrink._parallel import slices
 
 # A weight takes about four units of log t to go from 1 to 0, so SURE has no features
 # as fine as this step. Beyond the margin it has at most one turning point on each side.
 _GRID_STEP = 0.25
 _MARGIN = 5.0
 _FAR = 70.0
+_BLOCK = 2**15  # weights held at once, so that they stay in cache
 
 
 @dataclass(frozen=True)
@@ -107,27 +112,33 @@ def _local_minima(x: Array, risk: Array, scale: Array) -> list[Array]:
     centred = x - x.mean(0)
     columns = xp.stack([xp.ones_like(risk), risk, row_dots(centred, centred)], axis=1)
     table = xp.concatenate([columns, centred], axis=1)
-    slope = _slope_function(*_pool_equal_scales(detach(table), detach(scale)))
+    slopes = partial(_slopes, *_pool_equal_scales(detach(table), detach(scale)))
 
     low, high = (math.log(to_float(s)) for s in (scale[scale > 0].min(), scale.max()))
     inner = np.arange(low - _MARGIN, high + _MARGIN, _GRID_STEP)
-    grid = [(u, to_float(slope(u))) for u in (low - _FAR / 2, *inner, high + _FAR)]
+    points = [low - _FAR / 2, *inner, high + _FAR]
+    grid = dict(zip(points, to_numpy(slopes(points)), strict=True))
+
+    def slope(u: float) -> float:
+        # A root at a point of the grid must keep the sign that it was given there.
+        return grid[u] if u in grid else to_float(slopes([u])[0])
+
     roots = [
-        brentq(lambda u: to_float(slope(u)), a, b, xtol=1e-14, maxiter=500)
-        for (a, falling), (b, rising) in pairwise(grid)
-        if falling < 0 <= rising
+        brentq(slope, a, b, xtol=1e-14, maxiter=500)
+        for a, b in pairwise(points)
+        if grid[a] < 0 <= grid[b]
     ]
-    if grid[-1][1] < 0:  # the noise is at the level of rounding
-        roots.append(grid[-1][0])
+    if grid[points[-1]] < 0:  # the noise is at the level of rounding
+        roots.append(points[-1])
 
     spreads = []
     for root in roots:
         log_spread = full((), root, x)
         if tracks_gradient(table) or tracks_gradient(scale):
             # Implicit differentiation, as a Newton step of length zero from the root.
-            curvature = (slope(root + 1e-5) - slope(root - 1e-5)) / 2e-5
-            live = _slope_function(table, scale)(root)
-            log_spread = log_spread - ratio(live - detach(live), curvature)
+            below, above = slopes([root - 1e-5, root + 1e-5])
+            live = _slopes(table, scale, [root])[0]
+            log_spread = log_spread - ratio(live - detach(live), (above - below) / 2e-5)
         spreads.append(xp.exp(log_spread))
     return spreads
 
@@ -140,21 +151,22 @@ def _pool_equal_scales(table: Array, scale: Array) -> tuple[Array, Array]:
     return group_sums(table, group, len(distinct)), distinct
 
 
-def _slope_function(table: Array, scale: Array) -> Callable[[float], Array]:
-    """Return the derivative of SURE in log t, up to a positive factor.
+def _slopes(table: Array, scale: Array, log_spreads: Sequence[float]) -> Array:
+    """Return the derivative of SURE in log t at these points, up to positive factors.
 
     It is ``sum_i w_i (1 - w_i) (v_i - w_i |x_i - target|^2)``; the target, being
     optimal, adds no term. ``table`` has columns 1, v, ``|x|^2`` and x.
     """
-
-    def slope(log_spread: float) -> Array:
-        spread = math.exp(log_spread)
-        inverse = 1 / (scale + spread)
-        w = scale * inverse
-        rate = w * inverse * spread
-        squared, gain, cost = xp.stack([w * w, rate, rate * w]) @ table
-        target = squared[3:] / squared[0]
-        distance = cost[2] - 2 * cost[3:] @ target + cost[0] * (target @ target)
-        return (gain[1] - distance) / gain[0]
-
-    return slope
+    spreads = as_float64(np.exp(log_spreads), table)[:, None]
+    squared: Array = 0
+    gain, cost = squared, squared
+    for rows in slices(len(scale), max(1, _BLOCK // len(spreads))):
+        inverse = 1 / (scale[rows] + spreads)
+        w = scale[rows] * inverse
+        rate = w * inverse  # w (1 - w) / t
+        squared = squared + (w * w) @ table[rows]
+        gain = gain + rate @ table[rows, :2]
+        cost = cost + (rate * w) @ table[rows]
+    target = squared[:, 3:] / squared[:, :1]
+    distance = cost[:, 2] + row_dots(target, cost[:, :1] * target - 2 * cost[:, 3:])
+    return (gain[:, 1] - distance) / gain[:, 0]
