@@ -14,7 +14,7 @@ from geomstats_shrink._data.inputs import check_matrices, is_dask
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.stack import ArrayStack, Stack
-from geomstats_shrink._data.summary import Geometry, Summary
+from geomstats_shrink._data.summary import Geometry, Summary, check_is_summary
 from geomstats_shrink._data.validity import POLICIES, Encoder
 from geomstats_shrink._errors import check_choice
 from geomstats_shrink._parallel import thread_count
@@ -73,11 +73,7 @@ class SummaryEstimator(BaseEstimator):
         -------
         self
         """
-        if not isinstance(summary, Summary):
-            raise TypeError(
-                f"Expected a Summary, got {type(summary).__name__}. Use the summary_ of "
-                "an estimator, or geomstats_shrink.io.load_summary(path)."
-            )
+        check_is_summary(summary)
         self._check_params()
         self._check_summary(summary)
         chart = self._fixed_chart()

@@ -67,9 +67,9 @@ class DaskStack:
             yield from results
 
     def _rechunked(self, whole_samples: bool) -> Array:
-        """Keep each matrix in one chunk and, if asked, each site too."""
-        ndim = self.X.ndim
-        chunks: dict[int, Any] = {ndim - 2: -1, ndim - 1: -1}
+        """Drop empty chunks, and keep each matrix in one and, if asked, each site."""
+        ndim, filled = self.X.ndim, tuple(filter(None, self.X.chunks[0]))
+        chunks: dict[int, Any] = {0: filled, ndim - 2: -1, ndim - 1: -1}
         if whole_samples and self.X.numblocks[0] > 1:
             chunks[0] = -1
             # Cut the sites as finely as the samples were, so that chunks do not grow.
@@ -107,8 +107,6 @@ def _reduce(
     chunk: np.ndarray,
     first_sample: int,
 ) -> Reduction:
-    if not len(chunk):
-        raise ValueError("X has a chunk with no samples. Call X.rechunk(...) first.")
     stack = ArrayStack(chunk, encoder, 1, first_sample, numbers)
     return stack.reduce(design, kept).map(to_numpy)
 

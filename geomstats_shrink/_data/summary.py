@@ -106,6 +106,7 @@ class Summary:
         """
         merged = self
         for other in others:
+            check_is_summary(other)
             merged = merged._merge(other)
         return merged
 
@@ -138,6 +139,15 @@ class Summary:
         if isinstance(self._total_weight, float) and self._total_weight == self.n_samples:
             return moments
         return moments.rescaled(self._n_samples / self._total_weight)
+
+
+def check_is_summary(summary: object) -> None:
+    """Refuse anything else, such as an estimator or a path."""
+    if not isinstance(summary, Summary):
+        raise TypeError(
+            f"Expected a Summary, got {type(summary).__name__}. Use the summary_ of a "
+            "fitted estimator, or geomstats_shrink.io.load_summary(path)."
+        )
 
 
 def check_same_frame(ours: dict[str, Any], theirs: dict[str, Any]) -> None:

@@ -12,7 +12,7 @@ import numpy as np
 from geomstats_shrink._backend import as_float64, to_float, to_numpy
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._data.summary import Geometry, Model, Summary
+from geomstats_shrink._data.summary import Geometry, Model, Summary, check_is_summary
 from geomstats_shrink._linalg.symmetric import vec_size
 from geomstats_shrink.io._atomic import PathLike, atomic_path
 
@@ -37,11 +37,7 @@ def save_summary(summary: Summary, path: PathLike, *, overwrite: bool = False) -
     overwrite : bool
         Whether to replace an existing file.
     """
-    if not isinstance(summary, Summary):
-        raise TypeError(
-            f"Expected a Summary, got {type(summary).__name__}. Pass the summary_ of a "
-            "fitted estimator, then the path."
-        )
+    check_is_summary(summary)
     arrays: dict[str, Any] = {
         "header": _header(summary),
         "mask": summary.mask,
@@ -159,6 +155,7 @@ def _moments(archive: Mapping[str, np.ndarray], number: int, p: int, dim: int) -
     for name, array, shape in zip(_MOMENTS, arrays, shapes, strict=True):
         _require(array.shape == shape, f"{name}_{number} has a bad shape")
         _require(bool(np.isfinite(array).all()), f"{name}_{number} is not finite")
+    _require(bool(np.min(arrays[:2]) >= 0), "a count or a weight is negative")
     return Moments(*map(as_float64, arrays))
 
 
