@@ -7,7 +7,7 @@ from geomstats_shrink._backend import Array, column_dots, contiguous, ratio, roo
 from geomstats_shrink._data.moments import Moments
 
 _MAX_MATRIX_DIM = 600
-_PROBE_ENTRIES = 2**22
+_PROBE_ENTRIES = 2**19
 _SAMPLED_COLUMNS = 256
 
 
@@ -51,10 +51,13 @@ class Noise:
     def of(cls, moments: Moments, batches: Sequence[Moments]) -> "Noise":
         """Take the probes from the means of disjoint batches of the samples."""
         (p, dim), risk, dof = moments.mean.shape, moments.mean_risk(), moments.count - 1
-        # All the samples know the size of the noise better than the batch means do.
-        probes = _contrasts(batches)
-        scale = root(ratio(risk, sum(column_dots(u, u) for u in probes)))
-        probes = [u * scale for u in probes]
+        contrasts = _contrasts(batches)
+        draws = sum(xp.ones_like(risk) * (batch.weight > 0) for batch in batches) - 1
+        share = root(ratio(1.0, draws * moments.weight))
+        # All the samples know the overall size of the noise better than the batches do.
+        total = sum(column_dots(u, u) @ share**2 for u in contrasts)
+        scale = share * root(ratio(risk.sum(), total))
+        probes = [u * scale for u in contrasts]
         covariance = None
         if dim <= _MAX_MATRIX_DIM and p >= 2 * dim and scale.any():
             covariance = gram = sum(u @ u.T for u in probes) / p
@@ -87,7 +90,7 @@ class Noise:
 
 
 def _contrasts(batches: Sequence[Moments]) -> list[Array]:
-    """Compare each batch with all before it, which gives independent draws of noise."""
+    """Compare each batch with all before it: independent draws of a sample's noise."""
     earlier, *later = (batch for batch in batches if batch.weight.any())
     contrasts = []
     for batch in later:
