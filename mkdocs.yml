@@ -1,0 +1,48 @@
+site_name: geomstats-shrink
+theme:
+  name: readthedocs
+  highlightjs: false
+validation:
+  omitted_files: warn
+  unrecognized_links: warn
+  anchors: warn
+markdown_extensions:
+  - tables
+  - toc:
+      permalink: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            heading_level: 3
+            inherited_members: true
+            merge_init_into_class: true
+            show_bases: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
+nav:
+  - Overview: index.md
+  - Guide:
+      - getting-started.md
+      - estimators.md
+      - groups.md
+      - files.md
+      - command-line.md
+      - large-studies.md
+      - backends.md
+      - metrics.md
+      - geomstats.md
+  - Background:
+      - method.md
+      - method-groups.md
+      - paper.md
+      - benchmarks.md
+      - limits.md
+  - Reference:
+      - api.md
+      - summary-format.md
+      - contributing.md

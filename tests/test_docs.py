@@ -1,0 +1,54 @@
+"""Run the code blocks of the README and the docs, each page in a folder of its own."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+from tests.support import ON_TORCH
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+# These two set up an environment and start this very suite, so .ci/run runs them.
+RUN_BY_CI = {"sh examples/run", "sh tests/run"}
+
+
+def blocks(page):
+    return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(), re.M | re.S)
+
+
+def shell(code):
+    lines = [
+        line for line in code.splitlines() if line.split("#")[0].strip() not in RUN_BY_CI
+    ]
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    subprocess.run(
+        ["sh", "-ec", "\n".join(lines)], env={**os.environ, "PATH": path}, check=True
+    )
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda p: p.name)
+def test_every_block_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    namespace = {"__name__": "__main__"}
+    for language, code in blocks(page):
+        assert language in ("python", "sh", "text", "json"), "name the block's language"
+        if language == "sh":
+            shell(code)
+        elif language == "python" and (ON_TORCH or not code.startswith("# pytorch")):
+            exec(compile(code, page.name, "exec"), namespace)
+    plt.close("all")
+
+
+def test_ci_runs_the_commands_that_are_skipped_here():
+    assert set((ROOT / ".ci/run").read_text().splitlines()) >= RUN_BY_CI
+
+
+def test_the_readme_links_to_every_page():
+    linked = set(re.findall(r"\((docs/[\w-]+\.md)", PAGES[0].read_text()))
+    assert linked == {f"docs/{page.name}" for page in PAGES[1:]} - {"docs/index.md"}
