@@ -57,17 +57,19 @@ def run(options: Namespace, folder: Path, warnings: list[str]) -> str:
     if plan.stored:
         estimator._check_summary(plan.stored.summary)
     reference = _read_reference(plan) if options.reference else None
-    with plan.read(neighbours=options.spatial) as study:
+    with plan.read() as study:
         if options.covariance:
             check_matrices_fit(int(study.mask.sum()), plan.space.dim, "--covariance")
-        if options.spatial:
-            size = plan.frame.voxel_size if plan.frame.is_image else None
-            estimator.set_params(spatial=True, voxel_size=size)
         if reference:
-            first = study.survey.records[0]
-            check_alike(Record.of(reference, study.survey.sampled), first)
-            estimator.set_params(reference=reference.matrices(study.feed.packing.sources))
+            check_alike(
+                Record.of(reference, study.survey.sampled), study.survey.records[0]
+            )
         _fit(estimator, study)
+        if options.spatial:
+            study = study.with_neighbours()
+            _use_neighbours(estimator, study)
+        if reference:
+            estimator.set_params(reference=reference.matrices(study.feed.packing.sources))
         return _publish(estimator, Results(folder, study, warnings))
 
 
@@ -127,15 +129,24 @@ def _read_reference(plan: Plan) -> Scan:
 
 
 def _fit(estimator: MeanEstimator, study: Study) -> None:
+    """Summarise the subjects. The estimates are computed when they are first read."""
     feed = study.feed
-    mask = feed.packing.packed.mask
     if study.plan.options.metric == TANGENT:
-        estimator.fit(feed.whole(), mask=mask)
+        estimator.fit(feed.whole())
+        estimator._adopt(estimator.summary_, estimator.chart_)  # more options follow
     elif feed.subjects:
         for _, batch in feed.batches():
-            estimator.partial_fit(batch, mask=mask)
+            estimator.partial_fit(batch)
             del batch  # before the next one is read
     study.add_stored(estimator)
+
+
+def _use_neighbours(estimator: MeanEstimator, study: Study) -> None:
+    """Put a summary on its grid. A list of sites is quicker to summarise than a box."""
+    frame, sites = study.plan.frame, study.feed.packing.packed
+    size = frame.voxel_size if frame.is_image else None
+    estimator.set_params(spatial=True, voxel_size=size)
+    estimator._adopt(replace(estimator.summary_, _sites=sites), estimator.chart_)
 
 
 def _publish(estimator: Any, results: Results) -> str:

@@ -33,7 +33,7 @@ def sections(
     gain = [page.paragraph(outcome(fitted))]
     if "relative_risk" in fitted:
         headline["Estimated error saved"] = f"{1 - fitted['relative_risk']:.0%}"
-        headline["Mean shrinkage weight"] = f"{np.nanmean(maps['shrinkage']):.2f}"
+        headline["Mean weight"] = f"{np.nanmean(maps['shrinkage']):.2f}"
         gain = _gain(study, maps, fitted)
     parts = []
     if study.content:
@@ -51,7 +51,7 @@ def sections(
         if maps["valid_count"][study.mask].min() < n:
             counts = np.where(study.mask, maps["valid_count"], np.nan)
             caption = "The number of subjects with a valid tensor."
-            style = {"cmap": "cividis", "label": "Valid subjects", "vmax": n}
+            style = {"cmap": "cividis", "label": "Valid subjects", "vmin": 0, "vmax": n}
             parts.append(mosaics.overlay(counts, None, caption, **style))
     else:
         site = np.flatnonzero(np.isfinite(maps["mean"][..., 0, 0]))[0]
@@ -98,17 +98,20 @@ def _gain(study: Study, maps: dict[str, np.ndarray], fitted: dict[str, Any]) -> 
         rows = [
             {
                 "name": name,
-                "risk": f"{risks[name] / fitted['sample_risk']:.3f}",
+                "risk": risks[name] / fitted["sample_risk"],
                 "used": "yes" if name in chosen else "",
             }
             for name in order
         ]
         headings = {
             "name": "Candidate",
-            "risk": "Relative error alone",
+            "risk": "Its error alone (plain = 1)",
             "used": "In the mix",
         }
-        parts.append(page.table(headings, rows))
+        parts += [
+            page.paragraph("The estimate mixes the ways of shrinking that lower SURE:"),
+            page.table(headings, rows),
+        ]
     return parts
 
 

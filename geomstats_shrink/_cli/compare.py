@@ -13,7 +13,7 @@ from geomstats_shrink._backend import to_numpy
 from geomstats_shrink._cli import compare_report
 from geomstats_shrink._cli.clusters import find_clusters
 from geomstats_shrink._cli.inputs import open_files, open_stack
-from geomstats_shrink._cli.messages import say
+from geomstats_shrink._cli.messages import one_line, say
 from geomstats_shrink._cli.metrics import TANGENT
 from geomstats_shrink._cli.output import check_inputs_outside
 from geomstats_shrink._cli.participants import Participants
@@ -57,8 +57,12 @@ def run(options: Namespace, folder: Path, warnings: list[str]) -> str:
         progress=plan.progress,
         **plan.estimator_options,
     )
+    if people:
+        say(one_line(people))
     _check_design(test, plan, people)
-    with plan.read(neighbours=options.tfce or bool(options.smooth)) as study:
+    with plan.read() as study:
+        if options.tfce or options.smooth:
+            study = study.with_neighbours()
         if people:
             _fit(test, study, people)
         study.add_stored(test)

@@ -82,8 +82,10 @@ def sections(
         headline["Least q"] = fitted["least"]["q"]
 
     findings = [page.paragraph(outcome(study, fitted))]
-    if frame.is_image:
-        findings += _mosaics(study, maps, selected)
+    if frame.is_image and rows:
+        findings.append(
+            _selection(study, np.where(selected, maps["effect_size"], np.nan))
+        )
     if rows:
         where = "at each cluster's peak" if frame.is_image else "at each selected site"
         findings += [
@@ -100,6 +102,8 @@ def sections(
                 "small",
             ),
         ]
+    if frame.is_image:
+        findings.append(_evidence(study, maps["p"]))
     return [
         page.headline(headline),
         page.section("Findings", *findings),
@@ -108,26 +112,28 @@ def sections(
     ]
 
 
-def _mosaics(
-    study: Study, maps: dict[str, np.ndarray], selected: np.ndarray
-) -> list[str]:
-    mosaics, parts = Mosaics(study.plan.frame), []
-    if selected.any():
-        background = _background(study)
-        over = "" if background is None else ", over the mean FA of a few subjects"
-        parts.append(
-            mosaics.overlay(
-                np.where(selected, maps["effect_size"], np.nan),
-                study.mask * 0.3 if background is None else background,
-                f"The corrected effect size at the selected voxels{over}.",
-                label="Effect size",
-                vmin=0,
-            )
-        )
-    evidence = _minus_log10(maps["p"])
-    style = {"cmap": "magma", "vmin": 0, "vmax": np.clip(np.nanmax(evidence), 5, 12)}
-    caption = "Uncorrected evidence at every tested voxel, with no threshold."
-    return [*parts, mosaics.overlay(evidence, None, caption, label="−log₁₀ p", **style)]
+def _selection(study: Study, effects: np.ndarray) -> str:
+    background = _background(study)
+    over = "" if background is None else ", over the mean FA of a few subjects"
+    return Mosaics(study.plan.frame).overlay(
+        effects,
+        study.mask if background is None else background,
+        f"The corrected effect size at the selected voxels{over}.",
+        label="Effect size",
+    )
+
+
+def _evidence(study: Study, pvalues: np.ndarray) -> str:
+    evidence = _minus_log10(pvalues)
+    return Mosaics(study.plan.frame).overlay(
+        evidence,
+        None,
+        "Uncorrected evidence at every tested voxel, with no threshold.",
+        label="−log₁₀ p",
+        cmap="viridis",
+        vmin=0,
+        vmax=np.clip(np.nanmax(evidence), 5, 12),
+    )
 
 
 def _background(study: Study) -> np.ndarray | None:

@@ -28,10 +28,10 @@ class Packing:
     packed: Sites
 
     @classmethod
-    def of(cls, mask: np.ndarray, neighbours: bool) -> "Packing":
-        """Pack the sites, keeping them on a grid if ``neighbours`` matter."""
+    def of(cls, mask: np.ndarray) -> "Packing":
+        """Pack the sites as a list."""
         grid = Sites.of(mask.shape, mask)
-        return cls(grid, grid.cropped() if neighbours else Sites.of((len(grid),), None))
+        return cls(grid, Sites.of((len(grid),), None))
 
     @property
     def sources(self) -> np.ndarray:
@@ -39,6 +39,10 @@ class Packing:
         sources = np.full(self.packed.shape, self.grid.index[0])
         sources.flat[self.packed.index] = self.grid.index
         return sources
+
+    def with_neighbours(self) -> "Packing":
+        """Return the same sites in the same order, in their box."""
+        return Packing(self.grid, self.grid.cropped())
 
     def unpack(self, values: Array) -> np.ndarray:
         """Put a result on the grid, with NaN (or 0 for counts and flags) off the mask."""
@@ -109,6 +113,8 @@ def _read(
     subjects: Sequence[Subject],
 ) -> np.ndarray:
     X = np.empty((len(subjects), *sources.shape, n, n), dtype)
+    if n <= 3:  # the closed-form logarithms read one entry of many matrices at a time
+        X = np.moveaxis(X.reshape((n, n, *X.shape[:-2])), (0, 1), (-2, -1))
 
     def fill(row: int) -> None:
         X[row] = subjects[row].matrices(sources, policy)

@@ -70,7 +70,10 @@ def _check_free(
 def _swap_in(draft: Path, folder: Path, attic: Path) -> None:
     """Replace an earlier run's results, keep all other files, and undo on failure."""
     new = _files(draft)
-    old = [name for name in _files(folder) if name in {*new, *_earlier_results(folder)}]
+    old = [
+        name for name in {*new, *_earlier_results(folder)} if (folder / name).is_file()
+    ]
+    old.sort(key=lambda name: name == SUMMARY)
     moves = [(folder / name, attic / name) for name in reversed(old)]
     moves += [(draft / name, folder / name) for name in new]
     done = []
@@ -95,9 +98,14 @@ def _files(folder: Path) -> list[str]:
 def _earlier_results(folder: Path) -> list[str]:
     try:
         summary = json.loads((folder / SUMMARY).read_bytes())
-        return list(summary["outputs"]) if summary["format"] == FORMAT else []
+        names = summary["outputs"] if summary["format"] == FORMAT else []
+        return [name for name in names if _is_below(folder, name)]
     except (OSError, ValueError, KeyError, TypeError):
         return []
+
+
+def _is_below(folder: Path, name: str) -> bool:
+    return (folder / name).resolve() == folder / name and not Path(name).is_absolute()
 
 
 def write_summary(folder: Path, fields: dict[str, Any]) -> None:

@@ -118,4 +118,6 @@ def _text(value: Any) -> str:
         return escape(value)
     if math.isnan(value):
         return "n/a"
-    return f"{value:,.0f}" if 100 <= abs(value) < 1e9 else f"{value:.3g}"
+    if 99.95 <= abs(value) < 1e9:
+        return f"{value:,.0f}"
+    return f"{value:.2e}" if 0 < abs(value) < 0.001 else f"{value:#.3g}"

@@ -81,6 +81,17 @@ class Participants:
             levels,
         )
 
+    def __str__(self) -> str:
+        sizes = sorted(Counter(self.labels.tolist()).items())
+        text = f"Groups: {', '.join(f'{label} ({n})' for label, n in sizes)}."
+        if self.covariates is None:
+            return text
+        kinds = (
+            f"{name} ({', '.join(self.levels.get(name, ['a number']))})"
+            for name in self.covariates
+        )
+        return f"{text} Covariates: {', '.join(kinds)}."
+
     def design(self, rows: slice) -> dict[str, Any]:
         """Return the arguments of ``partial_fit`` for some of the subjects."""
         return {

@@ -22,10 +22,8 @@ def assess(study: Study, labels: list[str] | None = None) -> list[dict[str, Any]
     if not records:
         return []
     inside = study.mask.flat[study.survey.sampled]
-    samples = np.stack([record.sample for record in records])
-    if inside.any():
-        samples = samples[:, inside]
-    distance, missing = _distances(study, samples)
+    inside |= not inside.any()
+    distance, missing = _distances(study, np.stack([r.sample[inside] for r in records]))
     failed = np.array([r.n_failed / max(r.n_valid + r.n_failed, 1) for r in records])
     tests = {
         "far from the others": _high(distance, (_FARTHER - 1) * _median(distance)),

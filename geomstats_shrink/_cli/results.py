@@ -174,8 +174,8 @@ class Results:
                     f"{flagged} of {count(len(subjects), 'subject')} flagged. A flag "
                     "asks for a look; it leaves nobody out. Coverage is the share of the "
                     "mask at which a subject is valid. Distance is its mean distance "
-                    f"from the median at each {site}. Both are taken at up to "
-                    f"{count(len(self.study.survey.sampled), site)}."
+                    f"from the median at each {site}. In a large mask, both come "
+                    f"from a sample of the {site}s."
                 ),
                 page.table(
                     {key: text for key, text in headings.items() if key in subjects[0]},

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from geomstats_shrink._cli.feed import Feed, Packing
 from geomstats_shrink._cli.frames import Frame
@@ -89,12 +90,14 @@ class Plan:
         }
 
     @contextmanager
-    def read(self, neighbours: bool) -> Iterator["Study"]:
-        """Look at every subject, and settle the mask. See `Packing` for the argument."""
+    def read(self) -> Iterator["Study"]:
+        """Look at every subject, and settle the mask."""
         options = self.options
         with (
             start_workers(options.jobs, options.scheduler) as workers,
             tempfile.TemporaryDirectory(prefix="geomstats-shrink-") as scratch,
+            # With small matrices, BLAS's own threads would only compete with ours.
+            threadpool_limits(1 if self.frame.n <= 3 else workers.n_threads, "blas"),
         ):
             found = self._survey(workers, Path(scratch))
             content = found.records[0].content if found.records else None
@@ -108,7 +111,7 @@ class Plan:
                 self._explain_empty(found)
             feed = Feed(
                 [record.subject for record in found.records],
-                Packing.of(mask, neighbours),
+                Packing.of(mask),
                 self.frame.n,
                 self.frame.dtype,
                 options.on_invalid,
@@ -160,6 +163,11 @@ class Study:
             return "derived as those valid in at least half of the subjects"
         stored = self.plan.stored
         return f"from {stored.name if stored else self.plan.options.mask}"
+
+    def with_neighbours(self) -> "Study":
+        """Return the study with its sites on a grid, which takes more memory to feed."""
+        packing = self.feed.packing.with_neighbours()
+        return replace(self, feed=replace(self.feed, packing=packing))
 
     def add_stored(self, estimator: SummaryEstimator) -> None:
         """Pool the stored summaries with whatever the estimator has seen."""

@@ -108,7 +108,7 @@ class ImageSubject:
 
 @dataclass(frozen=True)
 class _Voxels:
-    """Components ``[m + 1, 6]`` at m positions in Fortran order; the last row is NaN."""
+    """Components ``[6, m + 1]`` at m positions in Fortran order, then NaN."""
 
     grid: tuple[int, ...]
     voxels: np.ndarray
@@ -122,9 +122,9 @@ class _Voxels:
         components: np.ndarray,
         kept: np.ndarray,
     ) -> "_Voxels":
-        table = np.empty((len(voxels) + 1, 6), components.dtype)
-        table[:-1] = components.T
-        table[np.flatnonzero(~kept)] = table[-1] = np.nan
+        table = np.empty((6, len(voxels) + 1), components.dtype)
+        table[:, :-1] = components
+        table[:, np.flatnonzero(~kept)] = table[:, -1] = np.nan
         return cls(grid, voxels.astype(np.int32), table)
 
     @classmethod
@@ -146,7 +146,9 @@ class _Voxels:
     def matrices(self, sites: np.ndarray) -> np.ndarray:
         rows = np.full(self.grid, len(self.voxels), dtype=np.int32, order="F")
         rows.ravel(order="F")[self.voxels] = np.arange(len(self.voxels), dtype=np.int32)
-        return self.table.take(rows.take(sites), axis=0).take(ENTRIES, axis=-1)
+        return np.moveaxis(
+            self.table.take(rows.take(sites), axis=1)[ENTRIES], (0, 1), (-2, -1)
+        )
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from geomstats_shrink._cli.subjects import Scan, Subject
 from geomstats_shrink._cli.workers import Workers
 from geomstats_shrink._data.validity import Encoder
 from geomstats_shrink._progress import Progress
-from geomstats_shrink.io._layouts import Content, evenly
+from geomstats_shrink.io._layouts import Content
 
 _SAMPLE_SITES = 5000
 _SAMPLE_ENTRIES = 2**24
@@ -76,10 +76,9 @@ def survey(
     counts = np.zeros(frame.shape, dtype=np.int32, order="F")
     with Progress("Reading", len(subjects), progress) as bar:
         first = subjects[0].scan(mask, encoder, tasks[0][1])
-        most = _SAMPLE_ENTRIES // (len(subjects) * frame.n**2)
-        pool = first.valid if mask is None else mask
-        sites = np.flatnonzero(pool) if pool.any() else np.arange(pool.size)
-        sampled = evenly(sites, min(max(most, 1), _SAMPLE_SITES))
+        sampled = _sample(
+            mask, first.valid, _SAMPLE_ENTRIES // (len(subjects) * frame.n**2)
+        )
         others = workers.map(partial(_look, mask, encoder, sampled), tasks[1:])
         for record, valid in chain([(Record.of(first, sampled), first.valid)], others):
             records.append(record)
@@ -87,6 +86,14 @@ def survey(
             counts += valid
             bar.advance()
     return Survey(records, sampled, counts)
+
+
+def _sample(mask: np.ndarray | None, valid: np.ndarray, most: int) -> np.ndarray:
+    """Draw sites, enough for some thousands to be ``valid`` as in the first subject."""
+    sites = np.arange(valid.size) if mask is None else np.flatnonzero(mask)
+    wanted = _SAMPLE_SITES * len(sites) // max(int(valid.sum()), 1)
+    size = min(len(sites), wanted, max(most, 1))
+    return np.sort(np.random.default_rng(0).choice(sites, size, replace=False))
 
 
 def _look(

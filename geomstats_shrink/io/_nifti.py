@@ -6,6 +6,7 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -23,7 +24,8 @@ MAX_EXPANSION = 1032
 """No deflate stream unpacks to more than this many times its size."""
 
 _MAX_VOXELS = 2**28
-_CHUNK = 2**22
+_CHUNK = 2**18
+_GZIP = 16 + zlib.MAX_WBITS
 
 
 def nibabel() -> Any:
@@ -85,15 +87,19 @@ class NiftiFile:
 
     def read(self) -> np.ndarray:
         """Return the scaled data, in Fortran order, as float32 or float64."""
-        nib, stored = nibabel(), self.header.get_data_dtype()
-        with _reading(self.name), nib.openers.ImageOpener(self.path) as file:
-            data = nib.volumeutils.array_from_file(
-                self.shape, stored, file, self.offset, mmap=False
-            )
-            while file.read(_CHUNK):  # gzip tests its checksum only at the end
-                pass
-        data = nib.volumeutils.apply_read_scaling(data, *self.scaling)
-        return data.astype(float_type(self.header), copy=False)
+        raw, filled = np.empty(self._length, dtype=np.uint8), 0
+        with _reading(self.name):
+            for chunk in self._chunks():  # to the end, where gzip keeps its checksum
+                part = np.frombuffer(chunk, np.uint8)[: len(raw) - filled]
+                raw[filled : filled + len(part)] = part
+                filled += len(part)
+            if filled < len(raw):
+                raise EOFError("it ends before its data does")
+        data = np.frombuffer(raw[self.offset :], self.header.get_data_dtype())
+        data = nibabel().volumeutils.apply_read_scaling(data, *self.scaling)
+        return data.astype(float_type(self.header), copy=False).reshape(
+            self.shape, order="F"
+        )
 
     def check_grid(self, shape: tuple[int, ...], affine: np.ndarray, owner: str) -> None:
         """Refuse a file that is not on the grid of ``owner``."""
@@ -126,30 +132,53 @@ class NiftiFile:
                 f"The affine of {self.name} is singular or not finite. Repair its header."
             )
 
+    @property
+    def _length(self) -> int:
+        """The number of bytes that the header claims, once unpacked."""
+        return self.offset + math.prod(self.shape) * self.header.get_data_dtype().itemsize
+
+    @property
+    def _packed(self) -> bool:
+        return self.name.lower().endswith(".gz")
+
     def _check_length(self) -> None:
-        itemsize = self.header.get_data_dtype().itemsize
-        claimed = self.offset + math.prod(self.shape) * itemsize
         found = self.path.stat().st_size
-        if self.name.lower().endswith(".gz") and claimed <= MAX_EXPANSION * found:
-            found = self._unpacked_length(claimed)
-        if found < claimed:
+        if self._packed and self._length <= MAX_EXPANSION * found:
+            found = self._unpacked_length()
+        if found < self._length:
             raise ValueError(
                 f"{self.name} is truncated or damaged: it is too short for the "
                 f"{describe_shape(self.shape)} values that its header claims. Copy it "
                 "again."
             )
 
-    def _unpacked_length(self, claimed: int) -> int:
-        """Trust gzip's last four bytes if they agree; else count, up to the claim."""
-        with self.path.open("rb") as raw:
-            raw.seek(-4, os.SEEK_END)
-            if int.from_bytes(raw.read(), "little") == claimed % 2**32:
-                return claimed
-        length = 0
-        with _reading(self.name), nibabel().openers.ImageOpener(self.path) as file:
-            while length <= claimed and (chunk := file.read(_CHUNK)):
-                length += len(chunk)
-        return length
+    def _unpacked_length(self) -> int:
+        """Trust gzip's last four bytes if they agree with the header; else count."""
+        with self.path.open("rb") as file:
+            file.seek(-4, os.SEEK_END)
+            if int.from_bytes(file.read(), "little") == self._length % 2**32:
+                return self._length
+        with _reading(self.name):
+            return sum(map(len, self._chunks()))
+
+    def _chunks(self) -> Iterator[bytes]:
+        with self.path.open("rb") as file:
+            chunks = iter(partial(file.read, _CHUNK), b"")
+            yield from _gunzip(chunks) if self._packed else chunks
+
+
+def _gunzip(chunks: Iterator[bytes]) -> Iterator[bytes]:
+    """Unpack in large steps. The gzip module's small ones hold up other threads."""
+    stream = zlib.decompressobj(_GZIP)
+    for data in chunks:
+        while data := data.lstrip(b"\0") if stream.eof else data:
+            if stream.eof:  # another member follows
+                stream = zlib.decompressobj(_GZIP)
+            yield stream.decompress(data, 4 * _CHUNK)
+            data = stream.unused_data if stream.eof else stream.unconsumed_tail
+    yield stream.flush()
+    if not stream.eof:
+        raise EOFError("the compressed data ends early")
 
 
 @contextmanager

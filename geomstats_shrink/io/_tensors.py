@@ -191,7 +191,7 @@ def new_header(grid: tuple[int, ...], affine: np.ndarray, layout: str, dtype: An
         raise ValueError("affine must be a finite, invertible 4 x 4 matrix.")
     header = nibabel().Nifti1Header()
     header.set_data_shape((*grid, 1, 6) if layout == "nifti" else (*grid, 6))
-    header.set_data_dtype(np.float64 if dtype == np.float64 else np.float32)
+    header.set_data_dtype(np.float64 if np.dtype(dtype) == np.float64 else np.float32)
     header.set_qform(affine, "aligned")
     header.set_sform(affine, "aligned")
     header.set_xyzt_units("mm")

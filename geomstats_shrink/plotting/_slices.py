@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
 
 from geomstats_shrink._backend import Array, to_numpy
 from geomstats_shrink._diffusion import fractional_anisotropy
@@ -15,6 +16,8 @@ from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new
 
 _DEFAULT_SLICES = 8
 _MARGIN = 2
+# A background stops short of white, on which yellow would not show.
+_WHITE = 1.35
 
 
 def plot_color_fa(
@@ -115,7 +118,7 @@ def plot_overlay(
         grey = grey / (np.quantile(np.abs(grey[grey != 0]), 0.99) if grey.any() else 1)
     mosaic = _Mosaic.of(colored | (grey != 0), axis, slices, voxel_size, focus=colored)
     ax = axes_or_new(ax)
-    mosaic.show(ax, mosaic.tile(grey), cmap="gray", vmin=0, vmax=1)
+    mosaic.show(ax, mosaic.tile(grey), cmap="gray", vmin=0, vmax=_WHITE)
     if colored.any():
         low, high = values[colored].min(), values[colored].max()
         image = mosaic.show(
@@ -125,7 +128,9 @@ def plot_overlay(
             vmin=low if vmin is None else vmin,
             vmax=high if vmax is None else vmax,
         )
-        add_colorbar(ax, image, label)
+        bar = add_colorbar(ax, image, label)
+        if high > low and (values[colored] % 1 == 0).all():
+            bar.locator = MaxNLocator("auto", integer=True)
     mosaic.number(ax)
     return ax
 
