@@ -1,0 +1,197 @@
+import shutil
+
+import nibabel as nib
+import numpy as np
+import pytest
+
+from geomstats_shrink import (
+    SiteFrechetMean,
+    SureAutoFrechetMean,
+    SureFrechetMean,
+    SureFullFrechetMean,
+    log_euclidean_spd,
+)
+from geomstats_shrink._cli import feed, survey
+from geomstats_shrink._cli.metrics import METRICS, TANGENT, make_space
+from geomstats_shrink.io import read_tensors
+from tests.support import assert_close, coordinates, host, matrices, random_study
+
+SPACE = log_euclidean_spd(3)
+
+
+def atlas_of(run):
+    return read_tensors(run.folder / "mean_tensor.nii.gz").tensors
+
+
+def filled(values):
+    return np.nan_to_num(host(values))
+
+
+@pytest.mark.parametrize(
+    ("flags", "estimator"),
+    [
+        ("", SureAutoFrechetMean(SPACE, spatial=True, voxel_size=(2, 2, 3))),
+        ("--no-spatial", SureAutoFrechetMean(SPACE)),
+        ("--estimator sure-full", SureFullFrechetMean(SPACE)),
+        ("--estimator sure-fm", SureFrechetMean(SPACE)),
+    ],
+)
+def test_atlas_equals_the_librarys(shell, cohort, monkeypatch, flags, estimator):
+    monkeypatch.setattr(feed, "_BATCH_BYTES", 5 * cohort.mask.sum() * 72)
+    monkeypatch.setattr(survey, "_CACHE_BYTES", 9 * cohort.mask.size * 28)
+    run = shell(f"atlas sub-*.nii {flags}")
+    estimator.fit(cohort.X, mask=cohort.mask)
+    assert_close(atlas_of(run), filled(estimator.estimate_), rtol=1e-8)
+    assert_close(run["shrinkage"], filled(estimator.shrinkage_), rtol=1e-8)
+    assert run.summary["fitted"]["risk"] == pytest.approx(float(estimator.risk_))
+    np.testing.assert_array_equal(run["mask"], cohort.mask)
+
+
+def test_failed_fits_are_omitted_per_voxel_and_counted_per_file(shell, cohort):
+    bad = [np.diag([1e-3, 5e-4, v]) for v in (-1e-5, 1e-9, 0)]
+    cohort.X[3, 4, 4, 1:4] = bad
+    cohort.X[3, 5, 5, 5] = cohort.X[:9, 6, 6, 1] = 0
+    for number in range(16):
+        cohort.write(number)
+    run = shell("atlas sub-*.nii --estimator plain")
+    rows = run.summary["inputs"]["subjects"]
+    assert [row["failed"] for row in rows] == [0, 0, 0, 3] + [0] * 12
+    assert run["valid_count"][4, 4].tolist() == [0, 15, 15, 15, 16, 16]
+    assert not run["mask"][6, 6, 1]
+    others = np.delete(cohort.X, 3, axis=0)[:, 4, 4, 1:4]
+    mean = matrices(coordinates(others).mean(axis=0))
+    assert_close(atlas_of(run)[4, 4, 1:4], mean)
+    values = np.linalg.eigvalsh(mean)
+    fa = np.sqrt(1.5 * 3 * values.var(axis=1) / (values**2).sum(axis=1))
+    assert_close(run["fa"][4, 4, 1:4], fa, rtol=1e-6)
+    assert_close(run["md"][4, 4, 1:4], values.mean(axis=1))
+
+    message = shell.error("atlas sub-*.nii --on-invalid raise", "other")
+    assert "sub-03.nii has 3 failed fits, the first at voxel (4, 4, 1)" in message
+    clipped = shell("atlas sub-*.nii --on-invalid clip", "clipped")
+    assert clipped["valid_count"][4, 4, 1:4].tolist() == [16, 16, 16]
+
+
+def test_covariances_are_a_nifti_image_of_symmetric_matrices(shell, cohort):
+    run = shell("atlas sub-*.nii --covariance")
+    expected = filled(
+        SureFullFrechetMean(SPACE).fit(cohort.X, mask=cohort.mask).covariance_
+    )
+    assert_close(run["covariance"][:, :, :, 0], expected[(..., *np.tril_indices(6))])
+    header = nib.load(run.folder / "covariance.nii.gz").header
+    assert header.get_intent()[:2] == ("symmetric matrix", (6,))
+
+
+def test_a_reference_is_used_as_a_target(shell, cohort):
+    shell("atlas sub-0[4-9].nii sub-1*.nii --estimator plain", "old")
+    run = shell("atlas sub-0[0-3].nii --reference old/mean_tensor.nii.gz")
+    reference = read_tensors("old/mean_tensor.nii.gz").tensors
+    estimator = SureAutoFrechetMean(
+        SPACE, spatial=True, voxel_size=(2, 2, 3), reference=reference
+    ).fit(cohort.X[:4], mask=cohort.mask)
+    assert "reference" in run.summary["fitted"]["choice"]
+    assert_close(atlas_of(run), filled(estimator.estimate_), rtol=1e-8)
+
+
+def test_masks_as_people_store_them(shell, cohort):
+    mask = cohort.mask.copy()
+    mask[5:] = False
+    cohort.write_mask(np.where(mask, 255, np.nan)[..., None], affine=cohort.affine + 1e-5)
+    cohort.write(2, affine=cohort.affine * (1 + 1e-6))
+    run = shell("atlas sub-*.nii --mask mask.nii")
+    np.testing.assert_array_equal(atlas_of(run).any(axis=(3, 4)), mask)
+    assert not run.summary["warnings"]
+
+
+def test_a_voxel_without_data_is_zero_and_reported(shell, cohort):
+    cohort.write_mask(np.ones(cohort.mask.shape))
+    run = shell("atlas sub-*.nii --mask mask.nii")
+    np.testing.assert_array_equal(atlas_of(run).any(axis=(3, 4)), cohort.mask)
+    assert f"{np.sum(~cohort.mask)} of 432 sites have fewer" in run.summary["warnings"][0]
+
+
+def test_outliers_and_copies_are_flagged(shell, cohort):
+    cohort.write(5, tensors=cohort.X[5] * 2)
+    cohort.X[0, :3] = 0
+    cohort.write(0)
+    shutil.copy("sub-01.nii", "sub-16.nii")
+    rows = shell("atlas sub-*.nii").summary["inputs"]["subjects"]
+    assert {row["subject"]: row["flags"] for row in rows if row["flags"]} == {
+        "sub-05.nii": "far from the others",
+        "sub-00.nii": "many voxels missing",
+        "sub-16.nii": "same data as sub-01.nii",
+    }
+
+
+def test_files_that_do_not_go_together_are_named(shell, cohort):
+    X, affine = cohort.X[1], cohort.affine + np.eye(4, k=3)
+    for change, message in [
+        ({"tensors": X[1:]}, "another grid than sub-00.nii: 8 x 8 x 6"),
+        ({"affine": affine}, "affines differ"),
+        ({"layout": "mrtrix"}, "in the mrtrix layout"),
+        ({"layout": "nifti"}, "another tool"),
+        ({"tensors": X * 1000}, "other units"),
+        ({"tensors": X * np.outer([1, -1, 1], [1, -1, 1])}, "mirrored along y"),
+    ]:
+        cohort.write(1, "odd.nii", **change)
+        error = shell.error("atlas sub-*.nii odd.nii")
+        assert "odd.nii" in error
+        assert message in error
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("", "Give the subjects' files"),
+        ("sub-00.nii", "at least 2 subjects"),
+        ("sub-0[01].nii --covariance", "at least 3 subjects"),
+        ("sub-*.nii ./sub-00.nii", "listed twice"),
+        ("sub-*.nii gone.nii", "no file gone.nii"),
+        ("sub-*.nii table.tsv", "table.tsv is not named .nii"),
+        ("sub-*.nii --layout mrtrix", "pass --layout fsl"),
+        ("sub-*.nii --mask sub-00.nii", "one value per voxel"),
+        ("sub-*.nii --reference sub-00.nii", "also a subject"),
+        ("sub-0*.nii --reference sub-10.nii --estimator plain", "needs --estimator auto"),
+        ("sub-*.nii --jobs 0", "--jobs"),
+        ("sub-*.nii --estimator best", "invalid choice"),
+    ],
+)
+def test_bad_requests(shell, cohort, line, message):
+    assert message in shell.error(f"atlas {line}")
+
+
+@pytest.mark.parametrize("site_shape", [(), (7,), (4, 3)])
+def test_arrays_as_a_stack_or_a_file_each(shell, rng, site_shape):
+    X = 1e-27 * random_study(rng, 5, site_shape, n=4)
+    np.save("stack.npy", X)
+    np.savez("stack.npz", X=X, labels=np.arange(5))
+    for number, subject in enumerate(X):
+        np.save(f"sub-{number}.npy", subject)
+    expected = SureAutoFrechetMean(log_euclidean_spd(4)).fit(X).estimate_
+    for number, files in enumerate(["stack.npy", "stack.npz", "sub-*.npy"]):
+        assert_close(shell(f"atlas {files}", f"{number}")["mean"], expected, atol=1e-37)
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_every_metric(shell, rng, metric):
+    X = random_study(rng, 5, (6,), signal=0.1, noise=0.1)
+    scale = np.sqrt(np.einsum("...ii->...i", X))
+    X /= scale[..., None] * scale[..., None, :]
+    np.save("X.npy", X)
+    chart = "tangent" if metric == TANGENT else None
+    expected = SiteFrechetMean(make_space(metric, 3), chart=chart).fit(X).estimate_
+    assert_close(
+        shell(f"atlas X.npy --estimator plain --metric {metric}")["mean"], expected
+    )
+
+
+def test_rank_deficient_arrays_are_explained_and_can_be_clipped(shell, rng):
+    signals = rng.standard_normal((5, 3, 4, 50))
+    signals -= signals.mean(axis=2, keepdims=True)
+    np.save("X.npy", signals @ signals.swapaxes(2, 3))
+    message = shell.error("atlas X.npy")
+    assert "site (0,) of X.npy[0]: 3 rank-deficient" in message
+    assert "--on-invalid clip" in message
+    run = shell("atlas X.npy --on-invalid clip")
+    assert np.linalg.eigvalsh(run["mean"]).min() > 0
+    assert "clipped" in run.printed

@@ -1,0 +1,102 @@
+"""Stored summaries, and Dask."""
+
+import nibabel as nib
+import numpy as np
+import pytest
+from distributed import LocalCluster
+
+from geomstats_shrink._cli import subjects
+from tests.support import assert_close
+
+FULL = "--estimator sure-full"
+STORED = "stored_summary.npz"
+DESIGN = "--images file --group group --covariates age --factors scanner"
+
+
+@pytest.mark.parametrize("layout", ["mrtrix", "nifti"])
+def test_subjects_are_added_later_or_pooled_without_scans(shell, cohort, layout):
+    for number in range(16):
+        cohort.write(number, layout=layout)
+    whole = shell(f"atlas sub-*.nii {FULL}", "whole")
+    shell("atlas sub-0*.nii --save-summary", "a")
+    shell("atlas sub-1*.nii --save-summary", "b")
+    added = shell(f"atlas sub-1*.nii --add-summary a/{STORED} {FULL}", "added")
+    pooled = shell(f"atlas --add-summary a/{STORED} b/{STORED} {FULL}", "pooled")
+    for run in (added, pooled):
+        assert run.summary["inputs"]["n_subjects"] == 16
+        assert_close(run["mean_tensor"], whole["mean_tensor"])
+        ours, theirs = (nib.load(r.folder / "mean_tensor.nii.gz") for r in (run, whole))
+        assert ours.header == theirs.header
+
+
+def test_a_comparison_grows_by_subjects_of_one_category(shell, cohort):
+    whole = shell(f"compare table.tsv {DESIGN} --permutations 0", "whole")
+    cohort.write_table("old.tsv", slice(15))
+    cohort.write_table("new.tsv", slice(15, None))
+    shell(f"compare old.tsv {DESIGN} --permutations 19 --save-summary", "a")
+    grown = shell(
+        f"compare new.tsv {DESIGN} --add-summary a/{STORED} --save-summary", "b"
+    )
+    for run in (grown, shell(f"compare --add-summary b/{STORED}")):
+        assert_close(run["t2"], whole["t2"], rtol=1e-8)
+        assert run.summary["fitted"]["groups"] == {"control": 8, "patient": 8}
+    line = f"compare new.tsv --images file --group group --add-summary a/{STORED}"
+    assert "Use the same two labels, covariates" in shell.error(line, "c")
+    assert "every subject's data" in shell.error(f"{line} --permutations 9", "c")
+    assert "two-group test" in shell.error(f"atlas --add-summary a/{STORED} {FULL}", "c")
+
+
+def test_summaries_that_do_not_fit_are_refused(shell, cohort):
+    shell("atlas sub-0*.nii --save-summary", "a")
+    add = f"--add-summary a/{STORED}"
+    assert "--estimator sure-full" in shell.error(f"atlas sub-1*.nii {add}")
+    assert "same subjects" in shell.error(f"atlas {add} a/{STORED} {FULL}")
+    assert "metrics differ" in shell.error(f"atlas {add} {FULL} --metric euclidean")
+    cohort.write_mask(cohort.planted)
+    assert "masks differ" in shell.error(f"atlas sub-1*.nii {add} {FULL} --mask mask.nii")
+    for change, message in [
+        ({"affine": cohort.affine + np.eye(4, k=3)}, "grids differ"),
+        ({"tensors": cohort.X[10, 1:]}, "grids differ"),
+        ({"layout": "mrtrix"}, "mrtrix layout"),
+        ({"tensors": 1000 * cohort.X[10]}, "other units"),
+    ]:
+        cohort.write(10, **change)
+        assert message in shell.error(f"atlas sub-10.nii {add} {FULL}")
+        shell("atlas sub-10.nii --estimator plain --save-summary --overwrite", "b")
+        assert message in shell.error(f"atlas {add} b/{STORED} {FULL}")
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with LocalCluster(
+        n_workers=2,
+        threads_per_worker=1,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
+    ) as started:
+        yield started
+
+
+@pytest.mark.parametrize(
+    ("line", "maps"),
+    [
+        ("atlas sub-*.nii", ["mean_tensor", "shrinkage", "valid_count"]),
+        (f"compare table.tsv {DESIGN} --permutations 49 --fwe 1e-3", ["t2", "p_fwe"]),
+        (f"compare table.tsv {DESIGN} --permutations 0 --fdr 1e-30", ["t2", "q"]),
+    ],
+)
+def test_a_cluster_gives_the_local_answer(
+    shell, cohort, cluster, monkeypatch, line, maps
+):
+    local = shell(line, "local")
+    monkeypatch.delattr(subjects.ImageSubject, "matrices")  # only workers can read now
+    remote = shell(f"{line} --scheduler {cluster.scheduler_address}")
+    for name in maps:
+        assert_close(remote[name], local[name], rtol=1e-8)
+    assert remote.summary["inputs"] == local.summary["inputs"]
+
+
+def test_a_workers_error_is_one_line(shell, cohort, cluster):
+    cohort.write(9, tensors=0 * cohort.X[9])
+    line = f"atlas sub-*.nii --scheduler {cluster.scheduler_address}"
+    assert "sub-09.nii holds no tensor" in shell.error(line)
