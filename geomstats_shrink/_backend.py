@@ -6,6 +6,7 @@ avoided because they allocate on the CPU and in the default dtype.
 """
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import geomstats.backend as gs
@@ -43,6 +44,11 @@ def is_tensor(x: object) -> bool:
 def tracks_gradient(x: object) -> bool:
     """Tell whether operations on ``x`` are being recorded for autograd."""
     return IS_TORCH and getattr(x, "requires_grad", False) and xp.is_grad_enabled()
+
+
+def recording_gradients() -> AbstractContextManager[Any]:
+    """Return a context in which autograd records, even inside ``torch.no_grad()``."""
+    return xp.enable_grad() if IS_TORCH else nullcontext()
 
 
 def detach(x: Array) -> Array:
@@ -122,6 +128,11 @@ def eye(n: int, like: Array) -> Array:
 def contiguous(x: Array) -> Array:
     """Return ``x`` in C order."""
     return x.contiguous() if IS_TORCH else np.ascontiguousarray(x)
+
+
+def is_contiguous(x: Array) -> bool:
+    """Tell whether either kind of array is in C order."""
+    return x.is_contiguous() if is_tensor(x) else x.flags.c_contiguous
 
 
 def diagonal(x: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from geomstats_shrink._backend import IS_TORCH, Array, tracks_gradient
+from geomstats_shrink._backend import IS_TORCH, Array, is_contiguous, tracks_gradient
 from geomstats_shrink._data.designs import Pooled
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.validity import Encoder, Faults
@@ -152,7 +152,7 @@ class ArrayStack:
     def _block(self, rows: slice, sites: np.ndarray) -> Array:
         """Return ``[rows, sites, N, N]``: a view if possible, never a copy of all X."""
         X = self.X
-        if X.ndim > 4 and not (isinstance(X, np.ndarray) and X.flags.c_contiguous):
+        if X.ndim > 4 and not is_contiguous(X):
             return X[(rows, *np.unravel_index(sites, tuple(X.shape[1:-2])))]
         X = X.reshape((X.shape[0], -1, *X.shape[-2:]))
         if sites[-1] - sites[0] + 1 == len(sites):

@@ -7,6 +7,7 @@ from geomstats_shrink import SiteFrechetMean, SureFullFrechetMean, log_euclidean
 from geomstats_shrink._backend import xp
 from geomstats_shrink._data import grand_mean
 from geomstats_shrink.charts import TangentChart
+from tests.means.naive import converged
 from tests.support import assert_close, host, native, random_study, torch_only
 
 SPACE = SPDMatrices(3)
@@ -18,7 +19,7 @@ def fit(X, method=SureFullFrechetMean, **params):
 
 def test_the_base_point_is_geomstats_mean_of_all_valid_matrices(rng):
     X = random_study(rng, 4, (5,))
-    peer = FrechetMean(SPACE).set(epsilon=1e-20, max_iter=200)
+    peer = converged(FrechetMean(SPACE))
     expected = peer.fit(native(X.reshape(-1, 3, 3)[1:])).estimate_
     assert_close(fit(X.reshape(-1, 3, 3)[1:], SiteFrechetMean).estimate_, expected, 1e-8)
     X[0, 0] = np.nan

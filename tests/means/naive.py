@@ -32,6 +32,19 @@ def fit(method, X, weights=None, mask=None, sites=None, **params):
     return estimator.fit(native(X), weights=weights, mask=mask, sites=sites)
 
 
+def tuned(mean, **options):
+    """Set options of the optimizer, the way that this version of geomstats has."""
+    if hasattr(mean, "set"):
+        return mean.set(**options)
+    mean.optimizer_kwargs.update(options)
+    return mean
+
+
+def converged(peer):
+    """Make geomstats' iterative mean run until rounding stops it."""
+    return tuned(peer, epsilon=1e-20, max_iter=200)
+
+
 def assert_same_fit(actual, expected, **tolerances):
     for name in ATTRIBUTES[type(expected)]:
         assert_close(getattr(actual, name), getattr(expected, name), **tolerances)

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from geomstats_shrink import SureFrechetMean, log_euclidean_spd
 from geomstats_shrink._means.base import FrechetMeanBase
-from tests.means.naive import ATTRIBUTES, assert_same_fit, every_mean, fit
+from tests.means.naive import ATTRIBUTES, assert_same_fit, every_mean, fit, tuned
 from tests.support import assert_close, host, native, random_study
 
 SPACE = log_euclidean_spd(3)
@@ -68,10 +68,7 @@ def test_copies_and_pickles_before_and_after_fit(rng, method, copier):
 def test_inherited_optimizer_settings_work_and_change_nothing(rng, method):
     X, mean = random_study(rng, 4, (6,)), method(SPACE)
     mean.method = "adaptive"
-    assert mean.set(max_iter=1).optimizer.max_iter == 1
-    assert_same_fit(mean.fit(X), fit(method, X))
-    with pytest.raises(ValueError, match="Unknown parameter"):
-        mean.set(steps=1)
+    assert_same_fit(tuned(mean, max_iter=1).fit(X), fit(method, X))
 
 
 @every_mean

@@ -3,7 +3,7 @@ import pytest
 from geomstats.learning.frechet_mean import FrechetMean
 
 from geomstats_shrink import SiteFrechetMean, log_euclidean_spd
-from tests.means.naive import fit
+from tests.means.naive import converged, fit
 from tests.support import assert_close, coordinates, matrices, native, random_study
 
 
@@ -12,7 +12,7 @@ from tests.support import assert_close, coordinates, matrices, native, random_st
 def test_agrees_with_geomstats(rng, n, weighted):
     X = random_study(rng, 7, (3,), n)
     weights = native(rng.uniform(0.2, 3, 7)) if weighted else None
-    peer = FrechetMean(log_euclidean_spd(n)).set(epsilon=1e-20, max_iter=100)
+    peer = converged(FrechetMean(log_euclidean_spd(n)))
     expected = [peer.fit(native(X[:, i]), weights=weights).estimate_ for i in range(3)]
     assert_close(fit(SiteFrechetMean, X, weights).estimate_, np.stack(expected), 1e-8)
 
