@@ -1,5 +1,6 @@
 """The ``geomstats-shrink`` command.
 
-A run goes one way: headers (`inputs`), one look at every subject (`survey`), the fit
-(`study`), then maps, tables and the report, which `results` publishes together.
+A run goes one way. `reading` checks all headers, looks at every subject once, and feeds
+an estimator. `results` then writes the maps, the tables and the `report` into a draft
+folder, which `output` publishes whole.
 """

@@ -15,16 +15,16 @@ from geomstats_shrink import (
     SureFullFrechetMean,
 )
 from geomstats_shrink._backend import to_float, to_numpy
-from geomstats_shrink._cli import atlas_report
-from geomstats_shrink._cli.inputs import open_files, open_stack
 from geomstats_shrink._cli.messages import say
 from geomstats_shrink._cli.metrics import TANGENT
 from geomstats_shrink._cli.output import check_inputs_outside
+from geomstats_shrink._cli.reading.inputs import open_files, open_stack
+from geomstats_shrink._cli.reading.stored import Stored
+from geomstats_shrink._cli.reading.study import Plan, Study
+from geomstats_shrink._cli.reading.subjects import Scan
+from geomstats_shrink._cli.reading.survey import Record, check_alike
+from geomstats_shrink._cli.report import atlas as report
 from geomstats_shrink._cli.results import Results
-from geomstats_shrink._cli.stored import Stored
-from geomstats_shrink._cli.study import Plan, Study
-from geomstats_shrink._cli.subjects import Scan
-from geomstats_shrink._cli.survey import Record, check_alike
 from geomstats_shrink._data.moments import check_matrices_fit
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._diffusion import fractional_anisotropy, mean_diffusivity
@@ -186,11 +186,11 @@ def _publish(estimator: Any, results: Results) -> str:
     results.add_summary(estimator.summary_)
     results.finish(
         "Tensor atlas" if frame.is_image else "Mean matrices",
-        partial(atlas_report.sections, study, maps, fitted),
-        atlas_report.methods(study, fitted),
+        partial(report.sections, study, maps, fitted),
+        report.methods(study, fitted),
         fitted,
     )
-    return atlas_report.outcome(fitted)
+    return report.outcome(study, fitted)
 
 
 def _fitted(estimator: MeanEstimator) -> dict[str, Any]:

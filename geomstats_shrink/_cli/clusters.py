@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from geomstats_shrink._cli.frames import Frame
+from geomstats_shrink._cli.reading.frames import Frame
 
 _IMAGE_COLUMNS = ["cluster", "voxels", "volume_mm3", "x", "y", "z", "i", "j", "k"]
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
@@ -23,7 +23,7 @@ def find_clusters(
     sites = np.flatnonzero(selected)
     sites = sites[np.argsort(-score.flat[sites], kind="stable")]
     if not frame.is_image:
-        rows = [{"site": _name(site, frame), **_at(site, maps)} for site in sites]
+        rows = [{"site": frame.locate(site), **_at(site, maps)} for site in sites]
         return selected, ["site", *maps], rows
 
     labels = ndimage.label(selected, np.ones((3, 3, 3)))[0]
@@ -41,11 +41,6 @@ def find_clusters(
         place = number, size, round(size * volume, 3), *affine @ (*voxel, 1), *voxel
         rows.append(dict(zip(_IMAGE_COLUMNS, place, strict=True)) | _at(peak, maps))
     return numbers[labels], [*_IMAGE_COLUMNS, *maps], rows
-
-
-def _name(site: int, frame: Frame) -> int | str:
-    index = np.unravel_index(site, frame.shape) if len(frame.shape) > 1 else ()
-    return str(tuple(map(int, index))) if index else int(site)
 
 
 def _at(site: int, maps: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -10,16 +10,16 @@ import numpy as np
 
 from geomstats_shrink import TweedieGroupTest
 from geomstats_shrink._backend import to_numpy
-from geomstats_shrink._cli import compare_report
 from geomstats_shrink._cli.clusters import find_clusters
-from geomstats_shrink._cli.inputs import open_files, open_stack
 from geomstats_shrink._cli.messages import one_line, say
 from geomstats_shrink._cli.metrics import TANGENT
 from geomstats_shrink._cli.output import check_inputs_outside
-from geomstats_shrink._cli.participants import Participants
+from geomstats_shrink._cli.reading.inputs import open_files, open_stack
+from geomstats_shrink._cli.reading.participants import Participants
+from geomstats_shrink._cli.reading.stored import Stored
+from geomstats_shrink._cli.reading.study import Plan, Study
+from geomstats_shrink._cli.report import compare as report
 from geomstats_shrink._cli.results import Results
-from geomstats_shrink._cli.stored import Stored
-from geomstats_shrink._cli.study import Plan, Study
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._errors import warn
 from geomstats_shrink._groups.design import GroupDesign
@@ -155,7 +155,7 @@ def _fit(test: TweedieGroupTest, study: Study, people: Participants) -> None:
     feed, options = study.feed, study.plan.options
     mask, everyone = feed.packing.packed.mask, people.design(slice(None))
     if options.permutations or options.metric == TANGENT:
-        say(f"Testing, with up to {options.permutations:,} permutations.")
+        say("Testing.")
         test.fit(feed.whole(), **everyone, mask=mask, blocks=people.blocks)
     elif options.pairs:  # a batch must hold whole pairs
         test.partial_fit(feed.whole(), **everyone, mask=mask)
@@ -209,12 +209,12 @@ def _publish(
     results.add_summary(test.summary_, levels=source.levels if source else {})
     results.finish(
         f"Group comparison: {' and '.join(map(str, test.classes_))}",
-        partial(compare_report.sections, study, maps, selected, rows, fitted),
-        compare_report.methods(study, fitted),
+        partial(report.sections, study, maps, selected, rows, fitted),
+        report.methods(study, fitted),
         fitted,
         people.labels.tolist() if people else None,
     )
-    return compare_report.outcome(study, fitted)
+    return report.outcome(study, fitted)
 
 
 def _fitted(

@@ -11,23 +11,24 @@ import numpy as np
 from geomstats.datasets.utils import load_connectomes
 
 from geomstats_shrink._backend import to_numpy
-from geomstats_shrink._cli import page
 from geomstats_shrink._cli.messages import say
 from geomstats_shrink._cli.output import write_summary, write_table
 from geomstats_shrink._cli.phantom import Phantom
+from geomstats_shrink._cli.report import page
 from geomstats_shrink._cli.results import REPORT
 from geomstats_shrink._errors import warn
 from geomstats_shrink.io import write_tensors
 from geomstats_shrink.io._nifti import nibabel
 
 SIMULATED = (
-    "Simulated data: a tensor phantom of 12 controls and 12 patients. A lesion was "
+    "Simulated data. A tensor phantom of 12 controls and 12 patients. A lesion was "
     "planted in the patients, and one control was given extra noise."
 )
 REAL = (
-    "Real data: the functional connectomes that ship with geomstats (46 controls, 40 "
+    "Real data. The functional connectomes that ship with geomstats (46 controls, 40 "
     "patients with schizophrenia; MLSP 2014 challenge). Each site is one of the 3276 "
-    "sub-networks of 3 of the 28 regions."
+    "sub-networks of 3 of the 28 regions, as listed in data/networks.tsv. The atlas "
+    "is of the first 5 controls."
 )
 _SEED = 0
 _REGIONS = 28
@@ -52,7 +53,11 @@ def run(folder: Path, execute: Callable[[list[str]], str]) -> str:
         for note, job in jobs:
             if not done or note != done[-1]["data"]:
                 say(f"\n{note}")
-                parts.append(page.section(note.partition(":")[0], page.paragraph(note)))
+                parts.append(
+                    page.section(
+                        note.partition(".")[0], page.paragraph(note.partition(". ")[2])
+                    )
+                )
             command = f"geomstats-shrink {job}"
             say(f"$ {command}")
             arguments = shlex.split(job)
@@ -99,6 +104,8 @@ def _write_connectomes(data: Path) -> list[str]:
     stack = correlations[:, triples[:, :, None], triples[:, None]].astype(np.float32)
     np.save(data / "connectomes.npy", stack)
     np.save(data / "five-controls.npy", stack[labels == 0][:5])
+    sites = [{"site": i, "regions": str(t)} for i, t in enumerate(triples.tolist())]
+    write_table(data / "networks.tsv", ["site", "regions"], sites)
     rows = [{"group": "patient" if label else "control"} for label in labels]
     write_table(data / "connectomes.tsv", ["group"], rows)
     return [

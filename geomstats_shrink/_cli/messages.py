@@ -11,13 +11,14 @@ LOG = logging.getLogger("geomstats_shrink.command")
 _FLAGS = {
     r"\b(layout|method)='(\w+)'": r"--\1 \2",
     r"\bon_invalid='(\w+)'": r"--on-invalid \1",
-    r"\b(layout|mask|key|factors)=(?=[ .])": r"--\1",
+    r"\b(layout|mask|key|factors)=(?=[ .,])": r"--\1",
     r"\b(moderated|tfce|spatial)=True": r"--\1",
     r"\bequal_covariance=False": "--unequal-covariance",
     r"\bn_permutations\b": "--permutations",
     r"\bn_jobs\b": "--jobs",
     r"\bSee n_samples_": "See the valid_count map",
     r"\bare NaN\b": "are left empty",
+    r"Pass X as \[n_samples,": "Give arrays of shape [subjects,",
     r" Check X\.": "",
     # The estimators see the sites in a layout of the command's own.
     r" \(the first is \([\d, ]*\)\)|, the first at X\[[\d, ]*\]": "",

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from geomstats_shrink._backend import to_numpy
-from geomstats_shrink._cli.study import Study
-from geomstats_shrink._cli.survey import Record
+from geomstats_shrink._cli.reading.study import Study
+from geomstats_shrink._cli.reading.survey import Record
 
 # An outlier is this many robust standard deviations above the median (Iglewicz and
 # Hoaglin's rule), and above it by enough to matter.

@@ -1,7 +1,6 @@
 """What both commands leave behind: maps, tables, ``summary.json`` and the report."""
 
 import platform
-import shlex
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -16,20 +15,16 @@ import geomstats.backend as gs
 import numpy as np
 
 from geomstats_shrink import __version__
-from geomstats_shrink._cli import page, stored
 from geomstats_shrink._cli.messages import count
 from geomstats_shrink._cli.output import SUMMARY, write_summary, write_table
 from geomstats_shrink._cli.quality import assess
-from geomstats_shrink._cli.study import Study
+from geomstats_shrink._cli.reading import stored
+from geomstats_shrink._cli.reading.study import Study
+from geomstats_shrink._cli.report import common, page
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._errors import warn
 
 REPORT = "report.html"
-_CITATION = (
-    "C.-H. Yang, H. Doss and B. C. Vemuri (2020). An Empirical Bayes Approach to "
-    "Shrinkage Estimation on the Manifold of Symmetric Positive-Definite Matrices. "
-    "arXiv:2007.02153."
-)
 
 
 @dataclass
@@ -96,28 +91,13 @@ class Results:
                 f"{flagged[0]['subject']} ({flagged[0]['flags']}). None was left out."
             )
         self.files[SUMMARY] = "Inputs, options, versions, seed and fitted values."
-        versions, command = _versions(), shlex.join(["geomstats-shrink", *options.argv])
+        versions = _versions()
         parts = [
-            *([page.paragraph(options.note, "note")] if options.note else []),
-            *(page.paragraph(f"Warning: {text}", "warning") for text in self.warnings),
+            *common.opening(self.study, self.warnings),
             *body,
-            self._quality(subjects),
-            page.section(
-                "Methods",
-                page.paragraph(f"{self._data_methods()} {methods}", "methods"),
-                page.paragraph(_CITATION),
-            ),
-            page.section(
-                "Files",
-                page.table(
-                    {"name": "File", "meaning": "Content"},
-                    [{"name": k, "meaning": v} for k, v in self.files.items()],
-                ),
-                page.code(command),
-                page.paragraph(
-                    ", ".join(f"{k} {v}" for k, v in versions.items()), "small"
-                ),
-            ),
+            common.quality(self.study, subjects),
+            common.methods(self.study, methods),
+            common.files(self.study, self.files, versions),
         ]
         page.write(self.folder / REPORT, title, parts)
         write_summary(
@@ -148,64 +128,6 @@ class Results:
             "n_sites": study.mask.sum(),
             "subjects": subjects,
         }
-
-    def _quality(self, subjects: list[dict[str, Any]]) -> str:
-        plan, site = self.study.plan, self.study.plan.frame.site
-        parts = []
-        if plan.stored:
-            unseen = count(plan.stored.summary.n_samples, "subject")
-            parts.append(
-                page.paragraph(f"The {unseen} of stored summaries are not shown.")
-            )
-        if subjects:
-            flagged = sum(bool(row["flags"]) for row in subjects)
-            headings = {
-                "subject": "Subject",
-                "group": "Group",
-                "valid": f"Valid {site}s",
-                "failed": "Failed fits" if plan.frame.is_image else "Invalid",
-                "median_md": "Median MD",
-                "coverage": "Coverage",
-                "distance": "Distance",
-                "flags": "Flags",
-            }
-            parts += [
-                page.paragraph(
-                    f"{flagged} of {count(len(subjects), 'subject')} flagged. A flag "
-                    "asks for a look; it leaves nobody out. Coverage is the share of the "
-                    "mask at which a subject is valid. Distance is its mean distance "
-                    f"from the median at each {site}. In a large mask, both come "
-                    f"from a sample of the {site}s."
-                ),
-                page.table(
-                    {key: text for key, text in headings.items() if key in subjects[0]},
-                    sorted(subjects, key=lambda row: not row["flags"]),
-                    rest="subjects.tsv",
-                    marked=flagged,
-                ),
-            ]
-        return page.section("Subjects", *parts)
-
-    def _data_methods(self) -> str:
-        study, plan, frame = self.study, self.study.plan, self.study.plan.frame
-        what = (
-            "diffusion tensors" if frame.is_image else f"{frame.n} x {frame.n} matrices"
-        )
-        metric = plan.options.metric.replace("euclidean", "Euclidean")
-        metric = metric.replace("cholesky", "Cholesky").replace("log-Euc", "Log-Euc")
-        metric = metric.replace("affine-tangent", "affine-invariant")
-        tangent = ", in the tangent space at the grand mean" * metric.startswith("affine")
-        derived = " (those valid in at least half of the subjects)" * (plan.mask is None)
-        failed = sum(record.n_failed for record in study.survey.records)
-        fate = "clipped" if plan.options.on_invalid == "clip" else "left out"
-        return (
-            f"We analysed the {what} of {count(plan.n_subjects, 'subject')} at "
-            f"{count(study.mask.sum(), frame.site)}{derived} under the {metric} metric"
-            f"{tangent}, with geomstats-shrink {__version__}."
-        ) + (
-            f" Matrices that were not finite and clearly positive definite ({failed:,} "
-            f"in all) were {fate} at their {frame.site}."
-        ) * (failed > 0)
 
 
 def _run_all(jobs: list[Callable[[], Any]], n_threads: int) -> list[Any]:

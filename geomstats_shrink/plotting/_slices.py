@@ -16,6 +16,7 @@ from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new
 
 _DEFAULT_SLICES = 8
 _MARGIN = 2
+_BRIGHTEST_FA = 0.7
 # A background stops short of white, on which yellow would not show.
 _WHITE = 1.35
 
@@ -30,8 +31,9 @@ def plot_color_fa(
 ) -> Axes:
     """Show slices of a tensor image, coloured by direction and as bright as their FA.
 
-    Red, green and blue are the three coordinates of the principal eigenvector. In each
-    slice the first of the remaining axes runs right and the second up.
+    Red, green and blue are the three coordinates of the principal eigenvector, and an
+    FA of 0.7 is full brightness. In each slice the first of the remaining axes runs right
+    and the second up.
 
     Parameters
     ----------
@@ -58,8 +60,9 @@ def plot_color_fa(
     mosaic = _Mosaic.of(present, axis, slices, voxel_size)
     tiles = np.where(mosaic.tile(present)[..., None, None], mosaic.tile(field), 0.0)
     direction = np.abs(np.linalg.eigh(tiles)[1][..., -1])
+    brightness = np.minimum(fractional_anisotropy(tiles) / _BRIGHTEST_FA, 1)
     ax = axes_or_new(ax)
-    mosaic.show(ax, np.clip(direction * fractional_anisotropy(tiles)[..., None], 0, 1))
+    mosaic.show(ax, np.minimum(direction * brightness[..., None], 1))
     mosaic.number(ax)
     return ax
 

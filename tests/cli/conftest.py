@@ -7,8 +7,8 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from geomstats_shrink._cli import figures
 from geomstats_shrink._cli.main import main
+from geomstats_shrink._cli.report import figures
 from geomstats_shrink.io import write_tensors
 from tests.support import coordinates, matrices, random_study
 

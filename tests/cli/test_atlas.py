@@ -11,8 +11,8 @@ from geomstats_shrink import (
     SureFullFrechetMean,
     log_euclidean_spd,
 )
-from geomstats_shrink._cli import feed, survey
 from geomstats_shrink._cli.metrics import METRICS, TANGENT, make_space
+from geomstats_shrink._cli.reading import feed, survey
 from geomstats_shrink.io import read_tensors
 from tests.support import assert_close, coordinates, host, matrices, random_study
 

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from geomstats_shrink import TweedieGroupTest, log_euclidean_spd
-from geomstats_shrink._cli import feed, subjects
+from geomstats_shrink._cli.reading import feed, subjects
 from tests.support import assert_close, host
 
 COMPARE = "compare table.tsv --images file --group group"

@@ -1,11 +1,14 @@
 """Stored summaries, and Dask."""
 
+import socket
+
+import dask
 import nibabel as nib
 import numpy as np
 import pytest
 from distributed import LocalCluster
 
-from geomstats_shrink._cli import subjects
+from geomstats_shrink._cli.reading import subjects
 from tests.support import assert_close
 
 FULL = "--estimator sure-full"
@@ -94,6 +97,16 @@ def test_a_cluster_gives_the_local_answer(
     for name in maps:
         assert_close(remote[name], local[name], rtol=1e-8)
     assert remote.summary["inputs"] == local.summary["inputs"]
+
+
+def test_a_silent_scheduler_is_one_line(shell, cohort):
+    with (
+        socket.socket() as port,
+        dask.config.set({"distributed.comm.timeouts.connect": "0.2s"}),
+    ):
+        port.bind(("127.0.0.1", 0))  # ours, and not listening
+        line = f"atlas sub-*.nii --scheduler 127.0.0.1:{port.getsockname()[1]}"
+        assert "No Dask scheduler answers" in shell.error(line)
 
 
 def test_a_workers_error_is_one_line(shell, cohort, cluster):

@@ -61,7 +61,7 @@ def test_colour_is_direction_and_brightness_is_fa(ax):
     field = np.zeros((2, 2, 3, 3))
     field[0, 0], field[1, 1], field[1, 0] = np.diag([3, 1, 1]), np.diag([0, 1, 0]), np.nan
     picture = plot_color_fa(field, ax=ax).images[0].get_array()
-    expected = [[(0, 0, 0), (0, 1, 0)], [(2 / np.sqrt(11), 0, 0), (0, 0, 0)]]
+    expected = [[(0, 0, 0), (0, 1, 0)], [(2 / np.sqrt(11) / 0.7, 0, 0), (0, 0, 0)]]
     assert_close(picture, expected)
 
 

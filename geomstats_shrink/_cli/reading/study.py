@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from geomstats_shrink._cli.feed import Feed, Packing
-from geomstats_shrink._cli.frames import Frame
 from geomstats_shrink._cli.messages import count, say
 from geomstats_shrink._cli.metrics import TANGENT, checking_chart, make_space
-from geomstats_shrink._cli.stored import Stored
-from geomstats_shrink._cli.subjects import Subject
-from geomstats_shrink._cli.survey import Survey, survey
-from geomstats_shrink._cli.workers import Workers, start_workers
+from geomstats_shrink._cli.reading.feed import Feed, Packing
+from geomstats_shrink._cli.reading.frames import Frame
+from geomstats_shrink._cli.reading.stored import Stored
+from geomstats_shrink._cli.reading.subjects import Subject
+from geomstats_shrink._cli.reading.survey import Survey, survey
+from geomstats_shrink._cli.reading.workers import Workers, start_workers
 from geomstats_shrink._data.summary import Geometry
 from geomstats_shrink._data.validity import Encoder
 from geomstats_shrink._estimator import SummaryEstimator

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from geomstats_shrink._cli import page
-from geomstats_shrink._cli.figures import Mosaics, panels
 from geomstats_shrink._cli.messages import count
-from geomstats_shrink._cli.study import Study
+from geomstats_shrink._cli.reading.study import Study
+from geomstats_shrink._cli.report import page
+from geomstats_shrink._cli.report.figures import Mosaics, panels
 from geomstats_shrink._diffusion import fractional_anisotropy
 from geomstats_shrink.io._layouts import evenly
 from geomstats_shrink.plotting import plot_effects

@@ -6,16 +6,18 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from geomstats_shrink._cli import page
-from geomstats_shrink._cli.figures import Mosaics, panels
-from geomstats_shrink._cli.study import Study
+from geomstats_shrink._cli.reading.study import Study
+from geomstats_shrink._cli.report import page
+from geomstats_shrink._cli.report.figures import Mosaics, panels
 
 _PAPER = "(Yang, Doss and Vemuri, 2020)"
 _SURE = "Stein's unbiased risk estimate (SURE)"
 
 
-def outcome(fitted: dict[str, Any]) -> str:
+def outcome(study: Study, fitted: dict[str, Any]) -> str:
     """Say what shrinkage gained."""
+    if study.mask.sum() == 1 and not study.plan.options.reference:
+        return "This is the plain mean: one site has no others to be shrunk toward."
     if "relative_risk" not in fitted:
         return "These are plain means: nothing was shrunk."
     return (
@@ -30,47 +32,50 @@ def sections(
     """Return the report's own parts."""
     frame, n = study.plan.frame, study.plan.n_subjects
     headline: dict[str, Any] = {"Subjects": n, f"{frame.site.title()}s": study.mask.sum()}
-    gain = [page.paragraph(outcome(fitted))]
+    gain = [page.paragraph(outcome(study, fitted))]
     if "relative_risk" in fitted:
         headline["Estimated error saved"] = f"{1 - fitted['relative_risk']:.0%}"
         headline["Mean weight"] = f"{np.nanmean(maps['shrinkage']):.2f}"
         gain = _gain(study, maps, fitted)
-    parts = []
     if study.content:
-        headline["Layout"], mosaics = study.content.layout, Mosaics(frame)
-        parts = [
-            mosaics.color_fa(
-                maps["mean"],
-                "The atlas. Brightness is FA; red, green and blue are the tensors' x, y "
-                "and z directions.",
-            ),
-            page.paragraph(
-                f"Layout: {study.content.layout} ({study.content.evidence}).", "small"
-            ),
-        ]
-        if maps["valid_count"][study.mask].min() < n:
-            counts = np.where(study.mask, maps["valid_count"], np.nan)
-            caption = "The number of subjects with a valid tensor."
-            style = {"cmap": "cividis", "label": "Valid subjects", "vmin": 0, "vmax": n}
-            parts.append(mosaics.overlay(counts, None, caption, **style))
-    else:
-        site = np.flatnonzero(np.isfinite(maps["mean"][..., 0, 0]))[0]
-        matrix = maps["mean"].reshape(-1, frame.n, frame.n)[site]
-        caption = (
-            f"The estimated mean at site {site}, and the valid subjects at all sites."
-        )
-        valid = partial(_histogram, maps["valid_count"][study.mask], "Valid subjects")
-        parts = [panels(caption, partial(_matrix, matrix), valid)]
+        headline["Layout"] = study.content.layout
+    atlas = _images(study, maps) if frame.is_image else _arrays(study, maps)
     return [
         page.headline(headline),
-        page.section("Atlas", *parts),
+        page.section("Atlas", *atlas),
         page.section("Estimated gain", *gain),
     ]
 
 
+def _images(study: Study, maps: dict[str, np.ndarray]) -> list[str]:
+    mosaics, n = Mosaics(study.plan.frame), study.plan.n_subjects
+    caption = (
+        "The atlas. Brightness is FA; red, green and blue are the tensors' x, y and z "
+        "directions."
+    )
+    parts = [mosaics.color_fa(maps["mean"], caption)]
+    if maps["valid_count"][study.mask].min() < n:
+        counts = np.where(study.mask, maps["valid_count"], np.nan)
+        caption = "The number of subjects with a valid tensor."
+        style = {"cmap": "cividis", "label": "Valid subjects", "vmin": 0, "vmax": n}
+        parts.append(mosaics.overlay(counts, None, caption, **style))
+    return parts
+
+
+def _arrays(study: Study, maps: dict[str, np.ndarray]) -> list[str]:
+    frame, counts = study.plan.frame, maps["valid_count"][study.mask]
+    site = np.flatnonzero(np.isfinite(maps["mean"][..., 0, 0]))[0]
+    draws = [partial(_matrix, maps["mean"].reshape(-1, frame.n, frame.n)[site])]
+    caption = f"The estimated mean at site {frame.locate(site)}."
+    if counts.min() < study.plan.n_subjects:
+        draws.append(partial(_histogram, counts, "Valid subjects"))
+        caption += " Right: how many subjects are valid at the sites."
+    return [panels(caption, *draws)]
+
+
 def _gain(study: Study, maps: dict[str, np.ndarray], fitted: dict[str, Any]) -> list[str]:
     frame, share, weights = study.plan.frame, fitted["relative_risk"], maps["shrinkage"]
-    text = outcome(fitted)
+    text = outcome(study, fitted)
     if 0.05 < share < study.plan.n_subjects / (study.plan.n_subjects + 1):
         text += (
             f" Plain means would need about {study.plan.n_subjects / share:,.0f} "
@@ -128,6 +133,9 @@ def methods(study: Study, fitted: dict[str, Any]) -> str:
             f"targets and weights chosen by {_SURE}. The targets on offer included "
             f"{' and '.join(targets)}; the rule chosen was “{fitted['choice']}”"
         )
+        if fitted["bandwidth"]:
+            unit = "the images' unit of length" if study.content else "sites"
+            text += f" (a bandwidth is a standard deviation, in {unit})"
     elif options.estimator != "plain":
         name = {"sure-full": "SURE.Full", "sure-fm": "SURE-FM"}[options.estimator]
         text += (
@@ -136,7 +144,7 @@ def methods(study: Study, fitted: dict[str, Any]) -> str:
         )
     text += "."
     if "relative_risk" in fitted:
-        text += " " + outcome(fitted).replace(" is ", " was ")
+        text += " " + outcome(study, fitted).replace(" is ", " was ")
     if options.covariance:
         text += f" Covariances were estimated by SURE.Full {_PAPER}."
     return text

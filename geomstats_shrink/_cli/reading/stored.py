@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_shrink._cli.frames import Frame
-from geomstats_shrink._cli.survey import check_same_content
+from geomstats_shrink._cli.reading.frames import Frame
+from geomstats_shrink._cli.reading.survey import check_same_content
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Summary, check_same_frame
 from geomstats_shrink._errors import warn

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_shrink._cli.messages import count
-from geomstats_shrink._cli.stored import Stored
+from geomstats_shrink._cli.reading.stored import Stored
 from geomstats_shrink._errors import warn
 from geomstats_shrink.io import _cells as cells
 from geomstats_shrink.io._tables import Table, fold, read_table

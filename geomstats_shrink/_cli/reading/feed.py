@@ -7,8 +7,8 @@ from functools import partial
 import numpy as np
 
 from geomstats_shrink._backend import Array, to_numpy
-from geomstats_shrink._cli.subjects import Subject
-from geomstats_shrink._cli.workers import Workers
+from geomstats_shrink._cli.reading.subjects import Subject
+from geomstats_shrink._cli.reading.workers import Workers
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._errors import import_extra
 from geomstats_shrink._parallel import slices, thread_map

@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from geomstats_shrink._cli import page
-from geomstats_shrink._cli.frames import Frame
+from geomstats_shrink._cli.reading.frames import Frame
+from geomstats_shrink._cli.report import page
 from geomstats_shrink.plotting import plot_color_fa, plot_overlay
 
 _WIDTH = 9.9

@@ -9,9 +9,9 @@ from pathlib import Path
 
 import numpy as np
 
-from geomstats_shrink._cli.frames import Frame
-from geomstats_shrink._cli.subjects import Scan, Subject
-from geomstats_shrink._cli.workers import Workers
+from geomstats_shrink._cli.reading.frames import Frame
+from geomstats_shrink._cli.reading.subjects import Scan, Subject
+from geomstats_shrink._cli.reading.workers import Workers
 from geomstats_shrink._data.validity import Encoder
 from geomstats_shrink._progress import Progress
 from geomstats_shrink.io._layouts import Content

@@ -47,6 +47,12 @@ class Frame:
         """The word for a site."""
         return "voxel" if self.is_image else "site"
 
+    def locate(self, site: int) -> str:
+        """Write a flat position as an index into the sites."""
+        if len(self.shape) < 2:
+            return str(site)
+        return str(tuple(map(int, np.unravel_index(site, self.shape))))
+
     def read_mask(self, path: str) -> np.ndarray:
         """Return the sites at which a file is above zero."""
         if is_array(path):

@@ -6,8 +6,8 @@ from functools import partial
 
 import numpy as np
 
-from geomstats_shrink._cli.frames import Frame
-from geomstats_shrink._cli.subjects import ArraySubject, ImageSubject, Subject
+from geomstats_shrink._cli.reading.frames import Frame
+from geomstats_shrink._cli.reading.subjects import ArraySubject, ImageSubject, Subject
 from geomstats_shrink._errors import warn
 from geomstats_shrink.io._arrays import ArrayFile, holds_matrices, is_array
 from geomstats_shrink.io._nifti import NiftiFile, describe_shape, float_type
@@ -89,7 +89,9 @@ def _check_one_writer(images: Sequence[NiftiFile]) -> None:
     """Tools that share a component order still need not share its axes."""
     first = images[0]
     for image in images:
-        if _form(image) != _form(first):
+        marks = [file.header["intent_code"] for file in (image, first)]
+        comparable = all(marks) or len(image.shape) != len(first.shape)
+        if comparable and _form(image) != _form(first):
             raise ValueError(
                 f"{image.name} ({_form(image)}) was written by another tool than "
                 f"{first.name} ({_form(first)}), so their axes need not agree. Fit all "

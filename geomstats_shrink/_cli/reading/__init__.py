@@ -1,0 +1,1 @@
+"""From a study's files to the arrays that the estimators take."""
