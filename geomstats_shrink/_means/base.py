@@ -119,6 +119,8 @@ class MeanEstimator(SummaryEstimator, FrechetMeanBase):
     def sample_mean_(self) -> Array:
         """The plain Fréchet means, shape [*site_shape, N, N]."""
         sites, moments = self._with_at_least(1)
+        if not len(sites):
+            raise UnavailableError("No site has a valid observation yet.")
         return self._field(self._points(moments.mean), sites)
 
     @fitted
@@ -256,6 +258,4 @@ class MeanEstimator(SummaryEstimator, FrechetMeanBase):
 
         blocks = slices(len(coordinates), max(1, BLOCK_ENTRIES // chart.n**2 // 2))
         threads = 1 if tracks_gradient(coordinates) else thread_count(self.n_jobs)
-        if not blocks:
-            raise UnavailableError("No site has a valid observation yet.")
         return xp.concatenate(list(thread_map(decode, blocks, threads)))

@@ -23,12 +23,12 @@ from geomstats_shrink._backend import (
 )
 from geomstats_shrink._linalg.spectral import EXP, LOG
 from geomstats_shrink._linalg.symmetric import symmetrize, transpose
+from geomstats_shrink._linalg.triangular import lower_entries, lower_matrices
 from geomstats_shrink.charts._base import OntoChart
 from geomstats_shrink.charts._diagonals import (
     unit_diagonal_shift,
     unit_row_sum_scaling,
 )
-from geomstats_shrink.charts._spd import lower_entries, lower_matrices
 
 
 class CorrelationChart(OntoChart):

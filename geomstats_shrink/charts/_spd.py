@@ -3,7 +3,6 @@
 import math
 from typing import Any
 
-import numpy as np
 from geomstats.geometry.positive_lower_triangular_matrices import (
     CholeskyMetric,
     PositiveLowerTriangularMatrices,
@@ -11,19 +10,11 @@ from geomstats.geometry.positive_lower_triangular_matrices import (
 from geomstats.geometry.pullback_metric import PullbackDiffeoMetric
 from geomstats.geometry.spd_matrices import CholeskyMap
 
-from geomstats_shrink._backend import (
-    Array,
-    as_float64,
-    detach,
-    diagonal,
-    eye,
-    take,
-    with_gradient,
-    xp,
-)
+from geomstats_shrink._backend import Array, detach, diagonal, eye, with_gradient, xp
 from geomstats_shrink._linalg import spectral
 from geomstats_shrink._linalg.definiteness import is_positive_definite
 from geomstats_shrink._linalg.symmetric import symmetrize, unvec, vec
+from geomstats_shrink._linalg.triangular import lower_entries, lower_matrices
 from geomstats_shrink.charts._base import Chart, OntoChart
 
 
@@ -106,18 +97,3 @@ def log_cholesky_chart(space: Any) -> Chart | None:
     ):
         return LogCholeskyChart(space)
     return None
-
-
-def lower_entries(matrices: Array) -> Array:
-    """Return the entries below the diagonal, row by row."""
-    rows, cols = np.tril_indices(matrices.shape[-1], -1)
-    return matrices[..., rows, cols]
-
-
-def lower_matrices(entries: Array, n: int) -> Array:
-    """Return the strictly lower-triangular matrices that have these entries."""
-    below = np.tri(n, k=-1)
-    position = np.cumsum(below.ravel()).astype(int)
-    padded = xp.concatenate([0 * entries.sum(-1)[..., None], entries], axis=-1)
-    matrices = take(padded, position).reshape((*entries.shape[:-1], n, n))
-    return matrices * as_float64(below, entries)

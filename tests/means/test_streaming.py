@@ -68,6 +68,23 @@ def test_a_first_subject_is_accepted_and_its_estimate_explains_what_is_missing(r
         _ = mean.estimate_
 
 
+def test_a_first_batch_with_nothing_valid_is_accepted_too(rng):
+    X = random_study(rng, 4, (8,))
+    mean = SureFullFrechetMean(SPACE, on_invalid="omit").partial_fit(0 * X)
+    with pytest.raises(ValueError, match="No site has a valid observation yet"):
+        _ = mean.sample_mean_
+    assert_same_fit(mean.partial_fit(X), fit(SureFullFrechetMean, X))
+
+
+def test_labels_of_later_batches_must_fit_the_earlier_ones(rng):
+    X = random_study(rng, 2, ())
+    mean = SiteFrechetMean(SPACE).partial_fit(X, sites=[0, 1], mask=[True, False])
+    with pytest.raises(ValueError, match="all text or all numbers"):
+        mean.partial_fit(X, sites=["0", "1"])
+    with pytest.raises(ValueError, match="same site labels"):
+        mean.partial_fit(X, sites=[1, 2])
+
+
 def test_streaming_is_stable_at_huge_means(rng):
     """The means are 1e6 times the noise: sums of squares would keep 4 digits."""
     X = random_study(rng, 30, (8,))
@@ -171,5 +188,8 @@ def test_fit_summary_refuses_another_metric_and_other_objects(rng):
     X = random_study(rng, 4, (8,))
     with pytest.raises(ValueError, match="metrics differ"):
         SiteFrechetMean(SPACE).fit_summary(summary(X, EUCLIDEAN))
+    two_groups = TweedieGroupTest(SPACE).partial_fit(X, [0, 1, 0, 1]).summary_
+    with pytest.raises(ValueError, match="Pass it to TweedieGroupTest"):
+        SiteFrechetMean(SPACE).fit_summary(two_groups)
     with pytest.raises(TypeError, match="Expected a Summary"):
         SiteFrechetMean(SPACE).fit_summary(X)
