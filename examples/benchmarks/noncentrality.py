@@ -52,7 +52,7 @@ class Scene(NamedTuple):
 def image(low, high):
     """Return the scene of ``simulation.two_group_scene((low, high))``."""
     signal = 15 * 2 * np.log(0.3) ** 2
-    return Scene(400, 3, 56, 0.25, lambda u: signal / (low + u * (high - low)))
+    return Scene(400, 3, 56, 0.25, lambda u: signal / (high - u * (high - low)))
 
 
 SCENES = {

@@ -9,8 +9,8 @@ import numpy as np
 from geomstats_shrink._backend import Array, as_float64, cast, to_numpy
 from geomstats_shrink._errors import check_choice, warn
 from geomstats_shrink._noncentrality.lindsey import fit_lindsey
-from geomstats_shrink._noncentrality.npmle import fit_npmle
-from geomstats_shrink._noncentrality.table import Table
+from geomstats_shrink._noncentrality.npmle import far_interval, fit_npmle
+from geomstats_shrink._noncentrality.table import Table, within_reach
 
 METHODS = ("npmle", "lindsey", "mom")
 FEW_SITES = 50
@@ -83,7 +83,16 @@ def fit_noncentrality(
 ) -> NoncentralityFit:
     """Do as `estimate_noncentrality`, and also return intervals, prior and convergence.
 
-    ``level`` is the probability of the posterior intervals.
+    Parameters
+    ----------
+    f, dfn, dfd, method, degree
+        As for `estimate_noncentrality`.
+    level : float
+        Probability of the posterior intervals.
+
+    Returns
+    -------
+    NoncentralityFit
     """
     check_options(method, degree, level)
     values, present, dfn, dfd = _check_statistics(f, dfn, dfd)
@@ -143,19 +152,19 @@ def _learn(
             "needed. The corrected non-centralities may still be biased. Add sites, or "
             "use method='mom'."
         )
-    cap = _MAX_X[method]
+    # Statistics beyond the cap are fitted at it, and their results extrapolated.
+    cap = within_reach(_MAX_X[method], dfd.max())
     if method == "lindsey":  # a few far outliers would leave the bulk no histogram bins
         cap = min(cap, 4 * max(np.quantile(x, 0.99, method="lower"), 5 * dfn))
     table = Table.of(np.minimum(x, cap), dfd)
     if method == "npmle":
         found = fit_npmle(table, dfn, level)
-        growth = np.maximum(x / cap, 1)
+        estimate = np.maximum(x / cap, 1) * (table.shares @ found.mean)
+        interval, far = table.shares @ found.interval, x > cap
+        interval[far] = far_interval(x[far], estimate[far], dfn, dfd[far], level)
+        prior = np.c_[found.atoms, found.prior]
         result = NoncentralityFit(
-            growth * (table.shares @ found.mean),
-            found.rounds,
-            found.converged,
-            growth[:, None] * (table.shares @ found.interval),
-            np.c_[found.atoms, found.prior],
+            estimate, found.rounds, found.converged, interval, prior
         )
     else:
         estimate, rounds, converged = fit_lindsey(table, dfn, degree)

@@ -70,8 +70,9 @@ def _posterior_mean(y: np.ndarray, table: Table, dfn: float, degree: int) -> np.
     slope = first / (2 * root) + (dfn - 2) / (2 * root**2)
     curvature = (second - first / root) / (4 * root**2) - (dfn - 2) / (2 * root**4)
     raw = tweedie(root**2, slope, curvature, dfn)
-    # A polynomial is unreliable where data are sparse; this is far beyond any posterior.
-    raw = np.clip(raw, -dfn, (np.sqrt(table.x) + 4) ** 2)
+    # A polynomial is unreliable where data are sparse. No posterior mean lies this far
+    # above its own statistic, and the data support no lambda above the largest.
+    raw = np.clip(raw, -dfn, np.minimum((np.sqrt(table.x) + 4) ** 2, table.x.max()))
     for _, at in table.classes():
         raw[at] = isotonic_regression(raw[at], weights=table.counts[at] + 1e-9).x
     return np.maximum(raw, 0)

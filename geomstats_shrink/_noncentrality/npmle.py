@@ -8,7 +8,7 @@ speak of, and the fits are averaged by their likelihood.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import softmax
+from scipy.special import fdtri, softmax
 
 from geomstats_shrink._noncentrality.likelihood import log_likelihood_ratio
 from geomstats_shrink._noncentrality.table import Table, destabilise, stabilise
@@ -56,8 +56,24 @@ def fit_npmle(table: Table, dfn: float, level: float) -> Posterior:
     bounds = _quantiles(likelihood * blurred, positions, step, level)
     interval = destabilise(bounds, dfd) ** 2
     interval[interval[:, 0] < _RESOLUTION, 0] = 0
-    interval = np.c_[np.minimum(interval[:, 0], mean), np.maximum(interval[:, 1], mean)]
-    return Posterior(atoms, prior, mean, interval, rounds, converged)
+    return Posterior(atoms, prior, mean, _including(interval, mean), rounds, converged)
+
+
+def far_interval(
+    x: np.ndarray, mean: np.ndarray, dfn: float, dfd: np.ndarray, level: float
+) -> np.ndarray:
+    """Return intervals that use no prior, for statistics too large for a `Table`.
+
+    There, ``x / (dfn + lambda)`` is nearly central F with ``x / 2`` and ``dfd`` degrees
+    of freedom, by Patnaik's approximation.
+    """
+    shares = np.array([1 + level, 1 - level]) / 2
+    ratios = fdtri(np.minimum(x / 2, 1e9)[:, None], dfd[:, None], shares)
+    return _including(np.maximum(x[:, None] / ratios - dfn, 0), mean)
+
+
+def _including(interval: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return np.c_[np.minimum(interval[:, 0], mean), np.maximum(interval[:, 1], mean)]
 
 
 def _grid(table: Table, dfn: float) -> tuple[np.ndarray, float]:

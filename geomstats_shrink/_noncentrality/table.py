@@ -7,7 +7,7 @@ from scipy import sparse
 
 # In units of one standard error. Interpolation between nodes errs by about its square.
 _STEP = 0.05
-_MAX_NODES = 4000
+_MAX_POSITION = 200.0
 _MAX_CLASSES = 16
 
 
@@ -21,6 +21,13 @@ def destabilise(position: np.ndarray, dfd: np.ndarray | float) -> np.ndarray:
     """Invert `stabilise`."""
     knee = np.sqrt(2 * dfd)
     return knee * np.sinh(position / knee)
+
+
+def within_reach(x: float, dfd: float) -> float:
+    """Lower ``x``, if need be, to what a table of bounded size can resolve."""
+    if stabilise(np.sqrt(x), dfd) <= _MAX_POSITION:
+        return x
+    return float(destabilise(np.array(_MAX_POSITION), dfd) ** 2)
 
 
 @dataclass(frozen=True)
@@ -39,17 +46,13 @@ class Table:
 
     @classmethod
     def of(cls, x: np.ndarray, dfd: np.ndarray) -> "Table":
-        """Bin finite statistics ``x = dfn * F`` with finite degrees of freedom."""
+        """Bin statistics ``x = dfn * F``, up to `within_reach`, with finite ``dfd``."""
         knots, sides = _dfd_classes(dfd)
         root = np.sqrt(x)
-        top = float(stabilise(root.max(), knots[-1]))
-        step = _STEP
-        while _occupied(stabilise(root, knots[-1]), step, top) > _MAX_NODES:
-            step *= 2
-        width = int(top / step) + 2
+        width = int(stabilise(root.max(), knots[-1]) / _STEP) + 2
         nodes, shares = [], []
         for knot, share in sides:
-            position = stabilise(root, knots[knot]) / step
+            position = stabilise(root, knots[knot]) / _STEP
             left = np.minimum(position.astype(np.intp), width - 2)
             nodes += [knot * width + left, knot * width + left + 1]
             shares += [share * (1 - (position - left)), share * (position - left)]
@@ -59,7 +62,7 @@ class Table:
         starts = np.arange(0, len(flat) + 1, len(nodes))
         node_dfd = knots[used // width]
         return cls(
-            destabilise(used % width * step, node_dfd) ** 2,
+            destabilise(used % width * _STEP, node_dfd) ** 2,
             node_dfd,
             np.bincount(columns, weights),
             sparse.csr_array((weights, columns, starts), shape=(len(x), len(used))),
@@ -68,12 +71,6 @@ class Table:
     def classes(self) -> list[tuple[float, np.ndarray]]:
         """List each value of ``dfd`` with its nodes."""
         return [(dfd, np.flatnonzero(self.dfd == dfd)) for dfd in np.unique(self.dfd)]
-
-
-def _occupied(positions: np.ndarray, step: float, top: float) -> int:
-    if top / step < _MAX_NODES:
-        return 0
-    return int(np.count_nonzero(np.bincount((positions / step).astype(np.intp))))
 
 
 def _dfd_classes(

@@ -48,7 +48,7 @@ def test_lindsey_beats_the_moment_estimate(name):
 
 def test_the_image_scene_has_the_noncentralities_of_the_simulated_images():
     truth = host(two_group_scene((0.3, 0.8), random_state=0).noncentrality)
-    quartiles = SCENES["image, high variance"].quantile(np.array([0.75, 0.5, 0.25]))
+    quartiles = SCENES["image, high variance"].quantile(np.array([0.25, 0.5, 0.75]))
     found = np.quantile(truth[truth > 0], [0.25, 0.5, 0.75])
     assert found == pytest.approx(quartiles, rel=0.1)
 

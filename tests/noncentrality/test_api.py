@@ -53,7 +53,7 @@ def test_is_finite_non_negative_and_increasing(method, seed):
 def test_identical_statistics(method, value):
     found = host(estimate_noncentrality(np.full(100, value), 6, 63, method=method))
     assert np.ptp(found) == 0
-    assert 0 <= found[0] < np.inf
+    assert 0 <= found[0] <= 1.01 * 6 * value + 0.01
     if method == "npmle":
         assert found[0] == pytest.approx(6 * max(value - 1, 0), rel=0.05, abs=0.5)
 
@@ -78,6 +78,20 @@ def test_one_huge_statistic_keeps_its_size_and_spares_the_rest(rng, method, huge
     assert np.abs(found[:-1] - host(alone)).mean() < (0.05 if method == "npmle" else 0.5)
     if method == "npmle":
         assert_close(fit.interval[-1] / (6 * huge), [0.68, 1.38], rtol=0.15)
+
+
+@pytest.mark.parametrize("dfd", [4e4, 1e7])
+def test_many_huge_statistics_leave_the_small_ones_their_resolution(rng, dfd):
+    truth = np.r_[rng.gamma(2, 5, 3000), np.geomspace(1e4, 1e9, 1000)]
+    f = rng.noncentral_f(6, dfd, truth)
+    fit, alone = fit_noncentrality(f, 6, dfd), estimate_noncentrality(f[:3000], 6, dfd)
+    errors = [
+        np.mean((host(e)[:3000] - truth[:3000]) ** 2) for e in (fit.estimate, alone)
+    ]
+    assert errors[0] < 1.02 * errors[1]
+    assert_close(fit.estimate[3000:], truth[3000:], rtol=0.08)
+    low, high = host(fit.interval)[3000:].T
+    assert np.mean((low <= truth[3000:]) & (truth[3000:] <= high)) > 0.93
 
 
 def test_infinite_dfd_is_the_chi_square_limit(rng):
