@@ -2,7 +2,8 @@
 
 It prints how often each design's p-values fall below three levels in simulation, how
 often permutation inference finds anything there, and the same on random splits of real
-controls. The second real set needs GEOMSTATS_SHRINK_DATA.
+controls. The second real set needs GEOMSTATS_SHRINK_DATA. Last comes the power that
+moderation gains.
 """
 
 import argparse
@@ -15,7 +16,7 @@ import geomstats.backend as gs
 import numpy as np
 from geomstats.datasets.utils import load_connectomes
 from scipy.ndimage import gaussian_filter
-from scipy.stats import invwishart
+from scipy.stats import invwishart, uniform_direction
 
 from geomstats_shrink import TweedieGroupTest, log_euclidean_spd
 from geomstats_shrink.charts import get_chart
@@ -67,11 +68,14 @@ PERMUTED = {
 }
 
 
-def null_study(rng, sizes, shape, holds):
-    """Return the arguments of ``fit`` for two groups with the same means."""
+def simulate(rng, sizes, shape, holds, noncentrality=0.0):
+    """Return the arguments of ``fit``. By default the groups have the same means."""
     y = np.repeat([0, 1], sizes)
     n, arguments = len(y), {"y": y}
     z = rng.standard_normal((n, *shape, 6))
+    if np.any(noncentrality):
+        lengths = np.sqrt(noncentrality * (1 / sizes[0] + 1 / sizes[1]))
+        z[y == 1] += lengths[..., None] * uniform_direction.rvs(6, shape, rng)
     if holds.get("wishart"):
         roots = np.linalg.cholesky(invwishart.rvs(15, 8 * np.eye(6), shape, rng))
         z = np.einsum("...ab,n...b->n...a", roots, z)
@@ -95,7 +99,7 @@ def null_study(rng, sizes, shape, holds):
 
 
 def make_test(**options):
-    return TweedieGroupTest(SPACE, method="mom", on_invalid="omit", **options)
+    return TweedieGroupTest(SPACE, method="mom", on_invalid="omit", n_jobs=1, **options)
 
 
 def present(pvalues):
@@ -105,7 +109,7 @@ def present(pvalues):
 
 def null_pvalues(rng, design, n_sites):
     sizes, holds, options = design
-    arguments = null_study(rng, sizes, (n_sites,), holds)
+    arguments = simulate(rng, sizes, (n_sites,), holds)
     return present(make_test(**options).fit(**arguments).pvalue_)
 
 
@@ -113,7 +117,7 @@ def least_pvalues(rng, design, n_studies, shape=(10, 10)):
     """Return the least family-wise p-value of each of many null studies."""
     sizes, holds, options = design
     test = make_test(n_permutations=99, random_state=rng, **options)
-    studies = (null_study(rng, sizes, shape, holds) for _ in range(n_studies))
+    studies = (simulate(rng, sizes, shape, holds) for _ in range(n_studies))
     return np.array([present(test.fit(**study).pvalue_fwe_).min() for study in studies])
 
 
@@ -140,12 +144,16 @@ def top_effects(rng, X, n_splits):
     return np.mean(rows, axis=0)
 
 
-def rates(pvalues):
-    return "".join(f"{np.mean(pvalues <= level):9.4f}" for level in LEVELS)
+def power(rng, n_sites, moderated):
+    """Return the power and the share of false discoveries at an FDR of 0.05."""
+    differs = np.arange(n_sites) < n_sites // 10
+    study = simulate(rng, (8, 8), (n_sites,), WISHART, 25.0 * differs)
+    found = np.asarray(make_test(moderated=moderated).fit(**study).select(fdr=0.05))
+    return found[differs].mean(), found[~differs].sum() / max(found.sum(), 1)
 
 
-def familywise_error(least):
-    return f"{np.mean(least <= 0.05):9.3f}"
+def rates(pvalues, levels=LEVELS):
+    return "".join(f"{np.mean(pvalues <= level):9.4f}" for level in levels)
 
 
 def geomstats_controls():
@@ -179,11 +187,11 @@ def main():
         print(f"{name:32}{rates(null_pvalues(rng, design, sites))}", flush=True)
 
     error = np.sqrt(0.05 * 0.95 / studies)
-    print(f"\nFamily-wise error at 0.05 (standard error {error:.3f}), 99 permutations")
-    print(f"{studies} simulated studies of 10 x 10 sites")
+    print(f"\nFamily-wise error (standard error {error:.3f} at 0.05), 99 permutations")
+    print(f"{studies} simulated studies of 10 x 10 sites\n{'':32}{0.05:9}{0.5:9}")
     for name, design in PERMUTED.items():
         least = least_pvalues(rng, design, studies)
-        print(f"{name:32}{familywise_error(least)}", flush=True)
+        print(f"{name:32}{rates(least, (0.05, 0.5))}", flush=True)
 
     print(f"\n{studies} random splits of real controls, 500 sub-networks of 3 regions")
     print(f"{'':32}{levels} family-wise")
@@ -195,7 +203,7 @@ def main():
         for size, moderated in itertools.product((8, len(X) // 2), (False, True)):
             pvalues, least = random_splits(rng, X, size, studies, moderated=moderated)
             label = f"{name}, {size}+{size}" + ", moderated" * moderated
-            print(f"{label:32}{rates(pvalues)}{familywise_error(least)}", flush=True)
+            print(f"{label:32}{rates(pvalues)}{rates(least, (0.05,))}", flush=True)
 
     splits = max(studies // 5, 1)
     print(f"\nNon-centrality of the top 1% in {splits} such splits, where the truth is 0")
@@ -203,6 +211,13 @@ def main():
     for name, matrices in controls.items():
         effects = top_effects(rng, sub_networks(rng, matrices, 500), splits)
         print(f"{name:32}" + "".join(f"{value:9.2f}" for value in effects))
+
+    print("\n8+8 samples, and a non-centrality of 25 at a tenth of the sites")
+    for moderated in (False, True):
+        found, false = power(rng, sites, moderated)
+        print(
+            f"moderated={moderated!s:6} power {found:.3f}, false discoveries {false:.3f}"
+        )
 
 
 if __name__ == "__main__":

@@ -9,10 +9,12 @@ from examples.benchmarks import calibration
 pytestmark = pytest.mark.filterwarnings("ignore:.*results are NaN")
 
 
-def assert_level_holds(least):
-    """Check that the least family-wise p-values are uniform, up to sampling error."""
-    assert stats.binomtest(int((least <= 0.05).sum()), len(least), 0.05).pvalue > 1e-3
-    assert abs(least.mean() - 0.505) < 3.5 * np.sqrt(1 / 12 / len(least))
+def assert_levels_hold(least, levels=(0.05, 0.5)):
+    """Check the share of studies with any finding, up to sampling error."""
+    for level in levels:
+        assert (
+            stats.binomtest(int((least <= level).sum()), len(least), level).pvalue > 1e-3
+        )
 
 
 @pytest.mark.parametrize("name", calibration.PARAMETRIC)
@@ -35,7 +37,10 @@ def test_unequal_covariances_are_calibrated_where_there_is_no_warning(rng, sizes
 @pytest.mark.filterwarnings("ignore:Too few sites")
 def test_family_wise_error_in_simulation(rng, name):
     design = calibration.PERMUTED[name]
-    assert_level_holds(calibration.least_pvalues(rng, design, 150, shape=(4, 4)))
+    least = calibration.least_pvalues(rng, design, 150, shape=(4, 4))
+    # With so few samples, Freedman and Lane's scheme is accurate only in the tail.
+    approximate = "covariates" in name and "moderated" not in name
+    assert_levels_hold(least, (0.05, 0.1) if approximate else (0.05, 0.5))
 
 
 @pytest.mark.parametrize("moderated", [False, True])
@@ -48,4 +53,4 @@ def test_family_wise_error_on_real_controls(rng, request, source, moderated):
     assert len(controls) == {"geomstats": 46, "amnesia": 23}[source]
     X = calibration.sub_networks(rng, controls, 60)
     _, least = calibration.random_splits(rng, X, 8, 200, moderated=moderated)
-    assert_level_holds(least)
+    assert_levels_hold(least)

@@ -2,25 +2,15 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from examples.benchmarks.calibration import WISHART, power, simulate
 from geomstats_shrink import SureFullFrechetMean, log_euclidean_spd
 from tests.groups.studies import group_test, residuals, study
-from tests.support import assert_close, host, matrices
-
-
-def wishart_study(rng, size, n_sites, noncentrality=0.0):
-    """Draw 3 x 3 matrices with covariances from IW(I, 15), and their coordinates."""
-    y = np.repeat([0, 1], size)
-    roots = np.linalg.cholesky(stats.invwishart.rvs(15, np.eye(6), n_sites, rng))
-    direction = rng.standard_normal((n_sites, 6))
-    direction /= np.linalg.norm(direction, axis=1, keepdims=True)
-    white = rng.standard_normal((2 * size, n_sites, 6))
-    white[y == 1] += direction * np.sqrt(2 / size * np.reshape(noncentrality, (-1, 1)))
-    z = np.einsum("pab,npb->npa", roots, white)
-    return matrices(z), y, z
+from tests.support import assert_close, coordinates, host, matrices
 
 
 def test_adds_the_prior_of_the_covariance_sure(rng):
-    X, y, z = wishart_study(rng, 5, 80)
+    X, y = simulate(rng, (5, 5), (80,), WISHART).values()
+    z = coordinates(X)
     test = group_test(3, moderated=True).fit(X, y)
 
     # Nine samples with the pooled scatter have its eight degrees of freedom too.
@@ -39,18 +29,20 @@ def test_adds_the_prior_of_the_covariance_sure(rng):
 
 
 def test_power_with_eight_and_eight_subjects(rng):
-    differs = np.arange(20_000) < 2000
-    X, y, _ = wishart_study(rng, 8, 20_000, 25.0 * differs)
-    test = group_test(3, moderated=True, method="npmle").fit(X, y)
-    found = host(test.select(fdr=0.05))
-    assert found[differs].mean() >= 0.55
-    assert (~differs)[found].mean() < 0.06
-    assert host(test.noncentrality_)[found & differs].mean() == pytest.approx(25, rel=0.2)
-    assert host(group_test(3).fit(X, y).select(fdr=0.05))[differs].mean() < 0.1
+    found, false = power(rng, 20_000, moderated=True)
+    assert found >= 0.55
+    assert false < 0.06
+    assert power(rng, 20_000, moderated=False)[0] < 0.1
+
+
+def test_estimates_the_same_noncentrality_as_the_plain_test(rng):
+    arguments = simulate(rng, (4, 4), (5000,), WISHART, np.full(5000, 25.0))
+    test = group_test(3, moderated=True, method="npmle").fit(**arguments)
+    assert host(test.noncentrality_).mean() == pytest.approx(25, rel=0.05)
 
 
 def test_the_plain_test_points_to_it_when_samples_are_too_few(rng):
-    X, y, _ = wishart_study(rng, 3, 60)
+    X, y, _ = study(rng, (3, 3), (60,), n=3)
     with pytest.raises(ValueError, match=r"4 residual .* q = 6 .* moderated=True"):
         group_test(3).fit(X, y)
 
