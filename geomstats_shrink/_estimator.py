@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from geomstats_shrink._backend import Array, cast
+from geomstats_shrink._backend import Array, cast, recording_gradients
 from geomstats_shrink._data.dask_stack import DaskStack
 from geomstats_shrink._data.grand_mean import chart_at_grand_mean
 from geomstats_shrink._data.inputs import check_matrices, is_dask
@@ -42,7 +42,8 @@ class fitted:
             raise NotFittedError(
                 f"This {type(estimator).__name__} is not fitted yet. Call fit first."
             )
-        value = vars(estimator)[self._compute.__name__] = self._compute(estimator)
+        with recording_gradients():  # a later reader may need them
+            value = vars(estimator)[self._compute.__name__] = self._compute(estimator)
         return value
 
 

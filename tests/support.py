@@ -1,5 +1,10 @@
 """Seeded inputs, and naive numpy versions of the chart to compare with."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import geomstats.backend as gs
 import numpy as np
 import pytest
@@ -52,3 +57,13 @@ def random_study(rng, n_samples, site_shape, n=3, signal=0.3, noise=0.3):
     shape = (*site_shape, n * (n + 1) // 2)
     means = signal * rng.standard_normal(shape)
     return matrices(means + noise * rng.standard_normal((n_samples, *shape)))
+
+
+def run_on_numpy(module, *arguments):
+    """Run a module of the tests as a script, on the numpy backend."""
+    subprocess.run(
+        [sys.executable, "-m", module, *arguments],
+        env={**os.environ, "GEOMSTATS_BACKEND": "numpy"},
+        cwd=Path(__file__).parents[1],
+        check=True,
+    )

@@ -1,10 +1,7 @@
 """SureAutoFrechetMean on all that users bring, in batches, and on both backends."""
 
-import os
 import pickle
-import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,7 +10,15 @@ from sklearn.base import clone
 
 from geomstats_shrink import SiteFrechetMean, SureAutoFrechetMean, log_euclidean_spd
 from geomstats_shrink._backend import xp
-from tests.support import assert_close, host, matrices, native, random_study, torch_only
+from tests.support import (
+    assert_close,
+    host,
+    matrices,
+    native,
+    random_study,
+    run_on_numpy,
+    torch_only,
+)
 
 RESULTS = "estimate_", "sample_mean_", "shrinkage_", "risk_", "sample_risk_", "n_samples_"
 
@@ -221,12 +226,7 @@ def results():
 
 @torch_only
 def test_numpy_and_torch_agree(tmp_path):
-    subprocess.run(
-        [sys.executable, "-m", "tests.means.test_auto_inputs", tmp_path / "numpy.npy"],
-        env={**os.environ, "GEOMSTATS_BACKEND": "numpy"},
-        cwd=Path(__file__).parents[2],
-        check=True,
-    )
+    run_on_numpy("tests.means.test_auto_inputs", tmp_path / "numpy.npy")
     assert_close(results(), np.load(tmp_path / "numpy.npy"))
 
 

@@ -1,15 +1,12 @@
 """numpy against torch. Run as a script, this file saves the results of its backend."""
 
-import os
-import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 
 from tests.means.naive import ATTRIBUTES, fit
-from tests.support import host, numpy_only, random_study, torch_only
+from tests.support import host, numpy_only, random_study, run_on_numpy, torch_only
 
 
 def results():
@@ -35,12 +32,7 @@ def results():
 
 @torch_only
 def test_numpy_and_torch_agree(tmp_path):
-    subprocess.run(
-        [sys.executable, "-m", "tests.means.test_backends", tmp_path / "numpy.npz"],
-        env={**os.environ, "GEOMSTATS_BACKEND": "numpy"},
-        cwd=Path(__file__).parents[2],
-        check=True,
-    )
+    run_on_numpy("tests.means.test_backends", tmp_path / "numpy.npz")
     with np.load(tmp_path / "numpy.npz") as theirs:
         assert theirs["backend"] == "numpy"
         for key, value in results().items():

@@ -151,9 +151,6 @@ def test_float32_gradients_are_those_of_float64(rng):
     assert_close(*grads, rtol=1e-6, atol=1e-7)
 
 
-@pytest.mark.xfail(
-    strict=True, reason="results are cached in the mode of their first use"
-)
 def test_a_first_look_under_no_grad_does_not_cut_the_gradient(rng):
     X = native(study(rng)).requires_grad_()
     mean = SureFullFrechetMean(log_euclidean_spd(2)).fit(X)
