@@ -10,7 +10,7 @@ import pytest
 from tests.support import ON_TORCH
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
-SCRIPTS = sorted(EXAMPLES.glob("*.py")) + sorted(EXAMPLES.glob("benchmarks/*.py"))
+SCRIPTS = sorted(EXAMPLES.rglob("[a-z]*.py"))
 
 
 @pytest.mark.parametrize("script", SCRIPTS, ids=lambda path: path.stem)

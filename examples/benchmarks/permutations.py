@@ -2,14 +2,14 @@
 
 Ours is a whole fit from the matrices: logarithms, T2, non-centralities and permutations.
 nilearn is handed the six coordinates of each site as columns. Both use every core.
+Each keeps its best time, so that starting nilearn's workers is not counted.
 """
 
 import argparse
-import time
-import tracemalloc
 
 import joblib
 import numpy as np
+from _measure import best_times, peak_megabytes
 from nilearn.mass_univariate import permuted_ols
 
 from geomstats_shrink import TweedieGroupTest, log_euclidean_spd
@@ -19,30 +19,11 @@ from geomstats_shrink.simulation import sample_lniw
 SPACE = log_euclidean_spd(3)
 
 
-def seconds(job, repeats):
-    """Return the best time, so that starting nilearn's workers is not counted."""
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        job()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
-def peak_megabytes(job):
-    """Return the most memory that numpy held at once, beyond the input."""
-    tracemalloc.start()
-    job()
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return peak / 1e6
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="a small study, one core")
     quick = parser.parse_args().quick
-    sites, count, repeats = (100, 50, 1) if quick else (10_000, 2000, 3)
+    sites, count, repeats = (100, 50, 1) if quick else (10_000, 2000, 2)
     n_jobs, rng = 1 if quick else joblib.cpu_count(), np.random.default_rng(0)
 
     X = sample_lniw(SPACE, 70, sites, lambda_=10, nu=15, random_state=rng).X
@@ -66,15 +47,16 @@ def main():
     print(f"70 x {sites} 3 x 3 matrices, {count} permutations, {n_jobs} cores; seconds")
     print(f"{'':26}{'ours':>8}{'nilearn':>9}{'ratio':>7}")
     for name, table in (("two groups", None), ("with 3 covariates", covariates)):
-        mine, theirs = (seconds(job, repeats) for job in (ours(X, table), nilearn(table)))
+        jobs = {"ours": ours(X, table), "nilearn": nilearn(table)}
+        mine, theirs = best_times(jobs, repeats).values()
         print(f"{name:26}{mine:8.2f}{theirs:9.2f}{theirs / mine:7.1f}", flush=True)
     variants = {
         "moderated": ours(moderated=True),
         "1% of matrices missing": ours(gappy, on_invalid="omit"),
         "TFCE on a grid": ours(X.reshape(70, 5, 20, -1, 3, 3), tfce=True),
     }
-    for name, job in variants.items():
-        print(f"{name:26}{seconds(job, repeats):8.2f}", flush=True)
+    for name, seconds in best_times(variants, repeats).items():
+        print(f"{name:26}{seconds:8.2f}")
 
     print("\nPeak memory beyond the input, and the size of all permuted maps; MB")
     for many in (count, 10 * count):

@@ -7,11 +7,10 @@ Needs the ``benchmark`` extra for pyRiemann.
 
 import argparse
 import importlib.util
-import time
-import tracemalloc
 
 import geomstats.backend as gs
 import numpy as np
+from _measure import best_times, covariances, peak_megabytes
 from geomstats.learning.frechet_mean import FrechetMean
 
 from geomstats_shrink import SureFrechetMean, SureFullFrechetMean, log_euclidean_spd
@@ -20,35 +19,6 @@ from geomstats_shrink import SureFrechetMean, SureFullFrechetMean, log_euclidean
 SIZES = [(40, 60_000, 3), (40, 60_000, 2), (40, 2000, 8), (40, 100, 32), (40, 4, 200)]
 QUICK_SIZES = [(4, 100, 3), (4, 10, 8), (4, 2, 200)]
 OURS, PEER = "SURE.Full", "pyRiemann mean_logeuclid"
-
-
-def covariances(n_samples, n_sites, n):
-    """Return sample covariances of white noise, each site with its own channel gains."""
-    rng, X = np.random.default_rng(0), np.empty((n_samples, n_sites, n, n))
-    gains = rng.lognormal(0, 0.3, (n_sites, n, 1))
-    for sample in X:
-        signals = gains * rng.standard_normal((n_sites, n, 2 * n + 10))
-        sample[...] = signals @ signals.swapaxes(1, 2) / signals.shape[-1]
-    return X
-
-
-def best_times(jobs, repeats):
-    times = dict.fromkeys(jobs, np.inf)
-    for _ in range(repeats):
-        for name, job in jobs.items():
-            start = time.perf_counter()
-            job()
-            times[name] = min(times[name], time.perf_counter() - start)
-    return times
-
-
-def peak_megabytes(job):
-    """Return the most memory that numpy arrays made by the job held at once."""
-    tracemalloc.start()
-    job()
-    _, peak = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
-    return peak / 1e6
 
 
 def compare(n_samples, n_sites, n, repeats):

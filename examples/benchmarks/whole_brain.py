@@ -9,7 +9,7 @@ import argparse
 import importlib.util
 
 import numpy as np
-from speed import best_times, covariances, peak_megabytes
+from _measure import best_times, covariances, peak_megabytes
 
 from geomstats_shrink import (
     SureAutoFrechetMean,
@@ -80,8 +80,8 @@ def biobank(X, voxels, n_subjects):
     }
     _, full, _, auto = (seconds / n_subjects for seconds in report(jobs, 1))
 
-    # Permutations cost most where subjects are many, so time them there.
-    tall, count = covariances(10 * n_subjects, voxels // 100, 3), 5 * n_subjects
+    # Permutations are timed with all the subjects, at a few sites.
+    tall, count = covariances(n_subjects**2, 128, 3), 10 * n_subjects
     jobs = {
         f"{len(tall)} subjects, {tall.shape[1]} sites, {k} permutations": (
             lambda k=k: test(tall, n_permutations=k, random_state=0, method="mom")

@@ -20,6 +20,9 @@ R = TypeVar("R")
 BLOCK_ENTRIES = 9 * 2**16
 _MAX_BLOCK_SAMPLES = 512
 _MAX_SITE_ENTRIES = 2**20
+# With all samples in a block, work that is repeated per block must be shared by sites.
+_LEAST_WIDTH = 32
+_MAX_TALL_ENTRIES = 2**24
 
 
 class Design(Protocol):
@@ -124,7 +127,9 @@ class ArrayStack:
             z, valid, _ = self.encoder(self._block(slice(None), sites[cols]))
             return function(z, valid, np.arange(cols.start, cols.stop))
 
-        width = self._block_width(self.X.shape[0], len(sites))
+        n = self.X.shape[0]
+        least = min(_LEAST_WIDTH, _MAX_TALL_ENTRIES // (n * self.encoder.chart.n**2))
+        width = max(self._block_width(n, len(sites)), least)
         return thread_map(work, slices(len(sites), width), self.n_threads)
 
     def _map(self, work: Callable[[Any], R], tasks: list[Any]) -> Iterator[R]:
