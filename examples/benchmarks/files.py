@@ -1,17 +1,16 @@
 """Time and peak memory of the command line on a study of the paper's size.
 
 It writes 70 simulated ``.nii.gz`` files of 112 x 112 x 60 voxels, with tensors inside a
-brain-sized mask and zeros around it. Each job runs in a process of its own, start-up
-included, and the best time of the repeats is shown. It needs a Unix system.
+brain-sized mask and zeros around it; ``--filled`` puts a tensor at every voxel. Each job
+runs in a process of its own, start-up included, and the best time of the repeats is
+shown. It needs a Unix system.
 """
 
 import argparse
-import os
 import subprocess
 import sys
 import sysconfig
 import tempfile
-import time
 from pathlib import Path
 
 import nibabel
@@ -22,6 +21,14 @@ from geomstats_shrink.io import write_tensors
 
 COMMAND = Path(sysconfig.get_path("scripts")) / "geomstats-shrink"
 LOAD = "import sys, nibabel\nfor name in sys.argv[1:]: nibabel.load(name).get_fdata()"
+# A process inherits its parent's peak memory, so a small one starts each job.
+METER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True)
+used = resource.getrusage(resource.RUSAGE_CHILDREN)
+print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss)
+"""
 
 
 def write_study(folder, n_subjects, shape, filled):
@@ -49,14 +56,14 @@ def write_study(folder, n_subjects, shape, filled):
 
 def measure(command, folder):
     """Return the seconds, the processor seconds and the peak GB of a command."""
-    start = time.perf_counter()
-    process = subprocess.Popen(command, cwd=folder)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise SystemExit(f"{command[1]} failed.")
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    return time.perf_counter() - start, usage.ru_utime + usage.ru_stime, peak
+    run = subprocess.run(
+        [sys.executable, "-c", METER, *command],
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    seconds, cpu, peak = map(float, run.stdout.split())
+    return seconds, cpu, peak * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def main():

@@ -19,6 +19,7 @@ from geomstats_shrink._cli.messages import say
 from geomstats_shrink._cli.metrics import TANGENT
 from geomstats_shrink._cli.output import check_inputs_outside
 from geomstats_shrink._cli.reading.inputs import open_files, open_stack
+from geomstats_shrink._cli.reading.slabs import Slabs, taking_slabs
 from geomstats_shrink._cli.reading.stored import Stored
 from geomstats_shrink._cli.reading.study import Plan, Study
 from geomstats_shrink._cli.reading.subjects import Scan
@@ -52,7 +53,8 @@ _FITTED = (
 def run(options: Namespace, folder: Path, warnings: list[str]) -> str:
     """Write an atlas into ``folder``, and return the outcome in a line."""
     plan = _plan(options)
-    estimator = ESTIMATORS[options.estimator](plan.space, **plan.estimator_options)
+    kind = taking_slabs(ESTIMATORS[options.estimator])
+    estimator = kind(plan.space, **plan.estimator_options)
     estimator._check_params()
     if plan.stored:
         estimator._check_summary(plan.stored.summary)
@@ -134,7 +136,10 @@ def _fit(estimator: MeanEstimator, study: Study) -> None:
     if study.plan.options.metric == TANGENT:
         estimator.fit(feed.whole())
         estimator._adopt(estimator.summary_, estimator.chart_)  # more options follow
-    elif feed.subjects:
+    else:
+        slabs, feed = Slabs.split(feed)
+        if slabs:
+            estimator.partial_fit(slabs)
         for _, batch in feed.batches():
             estimator.partial_fit(batch)
             del batch  # before the next one is read

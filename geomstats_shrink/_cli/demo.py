@@ -53,11 +53,8 @@ def run(folder: Path, execute: Callable[[list[str]], str]) -> str:
         for note, job in jobs:
             if not done or note != done[-1]["data"]:
                 say(f"\n{note}")
-                parts.append(
-                    page.section(
-                        note.partition(".")[0], page.paragraph(note.partition(". ")[2])
-                    )
-                )
+                kind, _, details = note.partition(". ")
+                parts.append(page.section(kind, page.paragraph(details)))
             command = f"geomstats-shrink {job}"
             say(f"$ {command}")
             arguments = shlex.split(job)

@@ -12,7 +12,7 @@ from geomstats_shrink import (
     log_euclidean_spd,
 )
 from geomstats_shrink._cli.metrics import METRICS, TANGENT, make_space
-from geomstats_shrink._cli.reading import feed, survey
+from geomstats_shrink._cli.reading import feed, slabs, survey, unpacked
 from geomstats_shrink.io import read_tensors
 from tests.support import assert_close, coordinates, host, matrices, random_study
 
@@ -39,12 +39,35 @@ def filled(values):
 def test_atlas_equals_the_librarys(shell, cohort, monkeypatch, flags, estimator):
     monkeypatch.setattr(feed, "_BATCH_BYTES", 5 * cohort.mask.sum() * 72)
     monkeypatch.setattr(survey, "_CACHE_BYTES", 9 * cohort.mask.size * 28)
+    monkeypatch.setattr(slabs, "_SLAB_TENSORS", 9 * 50)
+    monkeypatch.setattr(slabs, "_LEAST_SITES", 1)
+    monkeypatch.setattr(unpacked, "_STEP", 16)
     run = shell(f"atlas sub-*.nii {flags}")
     estimator.fit(cohort.X, mask=cohort.mask)
     assert_close(atlas_of(run), filled(estimator.estimate_), rtol=1e-8)
     assert_close(run["shrinkage"], filled(estimator.shrinkage_), rtol=1e-8)
     assert run.summary["fitted"]["risk"] == pytest.approx(float(estimator.risk_))
     np.testing.assert_array_equal(run["mask"], cohort.mask)
+
+
+def test_a_slab_may_miss_a_subject_altogether(shell, cohort, monkeypatch):
+    monkeypatch.setattr(slabs, "_SLAB_TENSORS", 1)
+    monkeypatch.setattr(slabs, "_LEAST_SITES", 7)
+    monkeypatch.setattr(unpacked, "_STEP", 4)
+    cohort.X[2, :4] = cohort.X[3, 4:] = 0
+    cohort.write(2)
+    cohort.write(3)
+    plain = SiteFrechetMean(SPACE, on_invalid="omit").fit(cohort.X, mask=cohort.mask)
+    run = shell("atlas sub-*.nii --estimator plain")
+    assert_close(atlas_of(run), filled(plain.estimate_))
+
+
+def test_without_scratch_space_files_are_read_again(shell, cohort, monkeypatch):
+    expected, save = atlas_of(shell("atlas sub-*.nii", "first")), unpacked.Tensors.save
+    monkeypatch.setattr(
+        unpacked.Tensors, "save", lambda self, path: save(self, path / "x")
+    )
+    assert_close(atlas_of(shell("atlas sub-*.nii")), expected, rtol=1e-8)
 
 
 def test_failed_fits_are_omitted_per_voxel_and_counted_per_file(shell, cohort):

@@ -67,6 +67,8 @@ class Feed:
 
     def batches(self) -> Iterator[tuple[slice, Array]]:
         """Yield some of the subjects at a time; with a cluster, all as a Dask array."""
+        if not self.subjects:
+            return
         if self.workers.client:
             yield slice(None), self.whole()
             return
@@ -101,10 +103,10 @@ class Feed:
 
     def _reader(self, n_threads: int) -> Callable[[Sequence[Subject]], np.ndarray]:
         sources = self.packing.sources
-        return partial(_read, sources, self.n, self.dtype, self.policy, n_threads)
+        return partial(read_batch, sources, self.n, self.dtype, self.policy, n_threads)
 
 
-def _read(
+def read_batch(
     sources: np.ndarray,
     n: int,
     dtype: str,
@@ -112,6 +114,7 @@ def _read(
     n_threads: int,
     subjects: Sequence[Subject],
 ) -> np.ndarray:
+    """Return ``[len(subjects), *sources.shape, n, n]``."""
     X = np.empty((len(subjects), *sources.shape, n, n), dtype)
     if n <= 3:  # the closed-form logarithms read one entry of many matrices at a time
         X = np.moveaxis(X.reshape((n, n, *X.shape[:-2])), (0, 1), (-2, -1))

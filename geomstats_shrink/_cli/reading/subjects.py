@@ -11,8 +11,9 @@ from typing import Protocol
 import numpy as np
 
 from geomstats_shrink._backend import to_numpy
+from geomstats_shrink._cli.reading.unpacked import Tensors, Unpacked
 from geomstats_shrink._data.validity import Encoder, Fault, Faults
-from geomstats_shrink.io._layouts import ENTRIES, Content, positions, sound_fits
+from geomstats_shrink.io._layouts import Content, positions, sound_fits
 from geomstats_shrink.io._nifti import NiftiFile
 from geomstats_shrink.io._tensors import read_components
 
@@ -57,11 +58,11 @@ class Subject(Protocol):
 
 @dataclass(frozen=True)
 class ImageSubject:
-    """A tensor image. ``cache`` holds it unpacked, once it has been read."""
+    """A tensor image, with its unpacked copy once one has been made."""
 
     file: NiftiFile
     layout: str | None
-    cache: Path | None = None
+    unpacked: Unpacked | None = None
 
     @property
     def name(self) -> str:
@@ -70,85 +71,47 @@ class ImageSubject:
 
     def scan(self, mask: np.ndarray | None, encoder: Encoder, cache: Path | None) -> Scan:
         """Read the file, settle its layout, and find its failed fits."""
-        voxels, components, sound, content = self._read(mask)
-        failed = voxels[~sound]
+        tensors, failed, content = self._read(mask)
         grid = self.file.shape[:3]
         if len(failed) and encoder.policy == "raise":
-            first = tuple(map(int, np.unravel_index(failed[0], grid, order="F")))
+            first = tuple(map(int, np.unravel_index(tensors.sites[failed[0]], grid)))
             raise ValueError(
                 f"{self.name} has {len(failed)} failed fits, the first at voxel {first}. "
                 "Pass on_invalid='omit' to leave them out, or a tighter mask=."
             )
-        valid = np.zeros(grid, dtype=bool, order="F")
-        valid.ravel(order="F")[voxels] = sound
-        usable = _Voxels.of(grid, voxels, components, sound)
-        if encoder.policy == "clip" or (cache and not usable.save(cache)):
-            cache = None
-        again = replace(self, layout=content.layout, cache=cache)
-        return Scan(again, valid, len(failed), usable.matrices, content)
+        valid = np.zeros(grid, dtype=bool)
+        valid.ravel()[tensors.sites] = True
+        valid.ravel()[tensors.sites[failed]] = False
+        tensors.components[:, failed] = np.nan
+        unpacked = tensors.save(cache) if cache and encoder.policy != "clip" else None
+        again = replace(self, layout=content.layout, unpacked=unpacked)
+        return Scan(again, valid, len(failed), tensors.matrices, content)
 
     def matrices(self, sites: np.ndarray, policy: str) -> np.ndarray:
         """Return the tensors, with NaN for failed fits unless they are to be clipped."""
-        grid = self.file.shape[:3]
-        if self.cache:
-            return _Voxels.load(grid, self.cache).matrices(sites)
-        mask = np.zeros(grid, dtype=bool)
-        mask.flat[sites] = True
-        voxels, components, sound, _ = self._read(mask)
-        kept = sound | (policy == "clip")
-        return _Voxels.of(grid, voxels, components, kept).matrices(sites)
+        if self.unpacked:
+            return self.unpacked.matrices(sites)
+        mask = np.zeros(self.file.shape[:3], dtype=bool)
+        mask.ravel()[sites] = True
+        tensors, failed, _ = self._read(mask)
+        if policy != "clip":
+            tensors.components[:, failed] = np.nan
+        return tensors.matrices(sites)
 
-    def _read(
-        self, mask: np.ndarray | None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, Content]:
+    def _read(self, mask: np.ndarray | None) -> tuple[Tensors, np.ndarray, Content]:
+        """Return the tensors that are not zero, and which of them failed."""
         stored, voxels, content = read_components(self.file, self.layout, mask)
-        components = stored.take(voxels, axis=1)[positions(content.layout)]
-        return voxels, components, sound_fits(components, content.diffusivity), content
-
-
-@dataclass(frozen=True)
-class _Voxels:
-    """Components ``[6, m + 1]`` at m positions in Fortran order, then NaN."""
-
-    grid: tuple[int, ...]
-    voxels: np.ndarray
-    table: np.ndarray
-
-    @classmethod
-    def of(
-        cls,
-        grid: tuple[int, ...],
-        voxels: np.ndarray,
-        components: np.ndarray,
-        kept: np.ndarray,
-    ) -> "_Voxels":
-        table = np.empty((6, len(voxels) + 1), components.dtype)
-        table[:, :-1] = components
-        table[:, np.flatnonzero(~kept)] = table[:, -1] = np.nan
-        return cls(grid, voxels.astype(np.int32), table)
-
-    @classmethod
-    def load(cls, grid: tuple[int, ...], path: Path) -> "_Voxels":
-        with path.open("rb") as file:
-            return cls(grid, np.load(file), np.load(file))
-
-    def save(self, path: Path) -> bool:
-        """Tell whether there was room. If not, the image is simply read again."""
-        try:
-            with path.open("wb") as file:
-                np.save(file, self.voxels)
-                np.save(file, self.table)
-        except OSError:
-            path.unlink(missing_ok=True)
-            return False
-        return True
-
-    def matrices(self, sites: np.ndarray) -> np.ndarray:
-        rows = np.full(self.grid, len(self.voxels), dtype=np.int32, order="F")
-        rows.ravel(order="F")[self.voxels] = np.arange(len(self.voxels), dtype=np.int32)
-        return np.moveaxis(
-            self.table.take(rows.take(sites), axis=1)[ENTRIES], (0, 1), (-2, -1)
-        )
+        # Files are in Fortran order, and sites in C order.
+        places = np.full(self.file.shape[:3], -1, dtype=np.int32, order="F")
+        places.ravel(order="F")[voxels] = voxels
+        places = places.ravel()
+        sites = np.flatnonzero(places >= 0)
+        voxels = places.take(sites).astype(np.intp)
+        components = np.empty((6, len(sites)), stored.dtype)
+        for plane, position in zip(components, positions(content.layout), strict=True):
+            stored[position].take(voxels, out=plane, mode="clip")  # "raise" would buffer
+        failed = np.flatnonzero(~sound_fits(components, content.diffusivity))
+        return Tensors(sites.astype(np.int32), components), failed, content
 
 
 @dataclass(frozen=True)

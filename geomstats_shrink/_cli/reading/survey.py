@@ -73,7 +73,7 @@ def survey(
     room = 0 if workers.client else _CACHE_BYTES // (n_sites * 7 * 4)
     tasks = [(s, scratch / str(i) if i < room else None) for i, s in enumerate(subjects)]
     records: list[Record] = []
-    counts = np.zeros(frame.shape, dtype=np.int32, order="F")
+    counts = np.zeros(frame.shape, dtype=np.int32)
     with Progress("Reading", len(subjects), progress) as bar:
         first = subjects[0].scan(mask, encoder, tasks[0][1])
         sampled = _sample(
