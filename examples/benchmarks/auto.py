@@ -20,6 +20,7 @@ from protocols import (
 )
 
 from geomstats_shrink import (
+    SiteFrechetMean,
     SureAutoFrechetMean,
     SureFrechetMean,
     SureFullFrechetMean,
@@ -97,13 +98,13 @@ def on_five_sites(scans, mask, draws):
         show(name, ours / plain, run.expected)
 
 
-def lesions(scans, mask, count):
+def lesions(scans, mask, title, **options):
     """Scale the tensors of some cubes in two scans, and see how much of it is left."""
-    heading("Contrast kept by a planted lesion, 2 scans", "1 voxel", "2x2x2", "3x3x3")
-    rng, run = np.random.default_rng(0), auto(spatial=True)
+    heading(f"Contrast kept by planted lesions, {title}", "1 voxel", "2x2x2", "3x3x3")
+    rng, run = np.random.default_rng(0), auto(spatial=True, **options)
     before = run(scans[:2], mask)
     inside = np.lib.stride_tricks.sliding_window_view(mask, (3, 3, 3)).all((3, 4, 5))
-    corners = rng.permutation(np.argwhere(inside[::8, ::8, ::8]) * 8)[:count]
+    corners = rng.permutation(np.argwhere(inside[::8, ::8, ::8]) * 8)[:40]
     for factor in (1.25, 2.0):
         kept = []
         for side in (1, 2, 3):
@@ -147,7 +148,9 @@ def main():
         scans, mask = scans[(slice(None), *box)], mask[box]
     on_dti(scans, mask, 1 if quick else None)
     on_five_sites(scans, mask, 2 if quick else 300)
-    lesions(scans, mask, 40)
+    lesions(scans, mask, "no atlas")
+    atlas = SiteFrechetMean(SPACE).fit(scans[2:], mask=mask).estimate_
+    lesions(scans, mask, "own atlas", reference=atlas)
     on_eeg(load_eeg(data_folder()), 2 if quick else 200)
     on_the_papers_model(1 if quick else 200)
 

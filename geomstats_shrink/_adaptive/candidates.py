@@ -14,6 +14,7 @@ from geomstats_shrink._backend import Array, column_dots, ratio, xp
 
 # Comparing every pair of sites stops being cheap here.
 _MAX_PAIRWISE_SITES = 1024
+_MAX_ENTANGLEMENT = 0.1
 # In units of the smallest voxel size.
 _BANDWIDTHS = (0.5, 1, 2, 4, 8, 16)
 
@@ -59,7 +60,10 @@ class Problem:
             return []
         targets = self._targets()
         found = [self._measure(t, "matrix weight", moves.matrix_weight) for t in targets]
-        if self.means.shape[1] <= _MAX_PAIRWISE_SITES:
+        if (
+            self.means.shape[1] <= _MAX_PAIRWISE_SITES
+            and self.noise.entanglement(targets[0].gap(self.means)) < _MAX_ENTANGLEMENT
+        ):
             similar = self._measure(targets[0], "", moves.similar_sites)
             found.append(replace(similar, name="similar sites"))
         return found
@@ -68,10 +72,7 @@ class Problem:
         """Return the moves toward neighbours, in the image or in its gap to the atlas."""
         if self.grid is None:
             return []
-        grid, weights = (
-            replace(self.grid, sites=self.grid.sites.cropped()),
-            self.noise.precision,
-        )
+        grid, weights = self.grid, self.noise.precision
         found = [*self._ladder("neighbours", self.means, grid, weights)]
         if self.reference is not None and self.reference.means.shape[1] > 1:
             atlas, present = self.reference.means, self.reference.present
@@ -103,29 +104,28 @@ class Problem:
         )
 
     def _james_stein(self, target: _Target) -> Candidate:
-        """Find the level of `moves.common_weight`, and measure that rule.
+        """Return `moves.common_weight`, whose level and gain have closed forms.
 
-        It is the share of the noise that is in the gap (an estimated centre takes some),
-        less Stein's allowance of two dimensions and that for an estimated variance.
+        Both are the noise that is in the gap (an estimated centre takes some), less
+        Stein's allowances for estimating the gap's spread and the noise's variance.
         """
-        noise, gap = self.noise, target.gap(self.means)
-        inside = sum(
+        noise, gap, present = self.noise, target.gap(self.means), target.present
+        inside: Array = sum(
             column_dots(u, gap - target.gap(self.means + u)) for u in noise.probes
         )
-        share = ratio(inside @ target.present, noise.risk @ target.present)
-        dimensions = noise.directions * target.present.sum()
+        share = xp.clip(ratio(inside @ present, noise.risk @ present), 0, 1)
         dof = noise.directions * noise.dof.sum()
-        level = xp.clip(share - 2 / dimensions, 0, 1) * dof / (dof + 2)
-        return self._measure(
-            target, "one weight", partial(moves.common_weight, level=level)
-        )
+        left = xp.clip(share - 2 / (noise.directions * present.sum()), 0, None)
+        level = left * dof / (dof + 2)
+        move = moves.common_weight(gap, present, noise, level)
+        gain = move.weight * inside * ratio(level, share)
+        return Candidate(f"{target.name}, one weight", [move], [gain])
 
     def _ladder(
         self, name: str, field: Array, grid: Grid, weights: Array
     ) -> Iterator[Candidate]:
         """Double the bandwidth until that no longer lowers the risk."""
-        unit = float(grid.voxel_size[np.array(grid.sites.shape) > 1].min())
-        best = -np.inf
+        unit, best = grid.unit, -np.inf
         for bandwidth in (steps * unit for steps in _BANDWIDTHS):
             near, wide = (Window(grid, b, weights) for b in (bandwidth, bandwidth + unit))
             gaps = partial(moves.local_gaps, near=near)

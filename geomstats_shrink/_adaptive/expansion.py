@@ -112,8 +112,8 @@ class Folds:
     ) -> tuple[list[Candidate], np.ndarray]:
         """Add others to ``start``, best first, while they clearly add to the savings."""
         chosen, saved, left = [start], self.savings_as_is(start), list(others)
-        margin = stats.t.ppf(_CONFIDENCE, len(saved) - 1) * np.sqrt(len(saved))
-        while left:
+        while left and len(saved) > 1:
+            margin = stats.t.ppf(_CONFIDENCE, len(saved) - 1) * np.sqrt(len(saved))
             trials = np.stack([self.savings([*chosen, c]) for c in left])
             extra = trials - saved
             worth = extra.sum(1) - margin * extra.std(1, ddof=1)
@@ -174,7 +174,7 @@ def _along(probe: Array, moves: Sequence[Move]) -> Array:
 
 
 def _typical(weight: Array) -> Array:
-    """Return the mean weight of a move, over the sites where it acts."""
+    """Return the mean of the weights of a move, each counted by its own size."""
     return (weight @ weight) / (weight.sum() + np.finfo(float).tiny)
 
 

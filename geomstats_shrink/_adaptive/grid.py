@@ -23,6 +23,11 @@ class Grid:
     voxel_size: np.ndarray
     n_threads: int = 1
 
+    @property
+    def unit(self) -> float:
+        """The smallest distance between two sites of the grid."""
+        return float(self.voxel_size[np.array(self.sites.shape) > 1].min())
+
 
 class Window:
     """A Gaussian kernel H on a grid, with a weight for each site and none off the mask.

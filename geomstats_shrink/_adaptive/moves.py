@@ -29,11 +29,11 @@ class Move(NamedTuple):
     weight: Array
 
 
-def common_weight(gap: Array, present: Array, noise: Noise, level: Array) -> list[Move]:
+def common_weight(gap: Array, present: Array, noise: Noise, level: Array) -> Move:
     """Close the gap by the James-Stein weight, if its noise is ``level`` times ours."""
     risk = level * noise.pooled * present
     excess = (column_dots(gap, gap) - risk).sum() / present.sum()
-    return [Move(gap, ratio(risk, risk + xp.clip(excess, 0, None)))]
+    return Move(gap, ratio(risk, risk + xp.clip(excess, 0, None)))
 
 
 def site_weights(gap: Array, present: Array, noise: Noise) -> list[Move]:

@@ -3,7 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from geomstats_shrink._backend import Array, column_dots, contiguous, ratio, root, xp
+from geomstats_shrink._backend import (
+    Array,
+    column_dots,
+    contiguous,
+    diagonal,
+    eye,
+    ratio,
+    root,
+    xp,
+)
 from geomstats_shrink._data.moments import Moments
 
 _MAX_MATRIX_DIM = 600
@@ -51,23 +60,25 @@ class Noise:
     def of(cls, moments: Moments, batches: Sequence[Moments]) -> "Noise":
         """Take the probes from the means of disjoint batches of the samples."""
         (p, dim), risk, dof = moments.mean.shape, moments.mean_risk(), moments.count - 1
-        contrasts = _contrasts(batches)
-        draws = sum(xp.ones_like(risk) * (batch.weight > 0) for batch in batches) - 1
-        share = root(ratio(1.0, draws * moments.weight))
-        # All the samples know the overall size of the noise better than the batches do.
-        total = sum(column_dots(u, u) @ share**2 for u in contrasts)
-        scale = share * root(ratio(risk.sum(), total))
-        probes = [u * scale for u in contrasts]
+        probes = _probes(batches)
         covariance = None
-        if dim <= _MAX_MATRIX_DIM and p >= 2 * dim and scale.any():
-            covariance = gram = sum(u @ u.T for u in probes) / p
-        else:  # the inner products of a few columns have the same eigenvalues
-            step = 1 + p * len(probes) // _SAMPLED_COLUMNS
-            columns = xp.concatenate([u[:, ::step] for u in probes], axis=1)
-            gram = columns.T @ columns
-        directions = xp.clip(ratio(xp.trace(gram) ** 2, (gram**2).sum()), 1, None)
+        if dim <= _MAX_MATRIX_DIM and p >= 2 * dim and any(u.any() for u in probes):
+            covariance = sum(u @ u.T for u in probes) / p
+            directions = xp.trace(covariance) ** 2 / (covariance**2).sum()
+        else:
+            directions = xp.clip(_directions_from_pairs(probes), 1, dim)
         pooled = moments.trace().sum() / dof.sum() / moments.weight
         return cls(probes, risk, pooled, moments.weight, dof, directions, covariance)
+
+    def entanglement(self, gap: Array) -> Array:
+        """Return the share of the means' error that the probes predict, beyond chance.
+
+        It is 0 for equally noisy samples. One that is much noisier than the others
+        makes up most of both, and Stein's lemma then fails for sharply curved moves.
+        """
+        explained = sum(ratio((u * gap).sum() ** 2, (u * u).sum()) for u in self.probes)
+        chance = len(self.probes) * column_dots(gap, gap).mean() / self.directions
+        return (explained - chance) / self.risk.sum()
 
     def deflated(self) -> "Noise":
         """Return the noise levels at which SURE must evaluate weights that use them.
@@ -75,6 +86,7 @@ class Noise:
         A weight ``w(v)`` is large just when ``v`` happens to be, so ``w(v) v`` overstates
         the noise that it removes. If ``v`` is chi-square with ``k`` degrees of freedom,
         ``w(v k / (k + 2)) v`` does not: exactly so for a linear ``w`` (Stein and Haff).
+        For a Wishart matrix of size q the factor is ``k / (k + q + 1)``.
         """
         covariance = self.covariance
         if covariance is not None:
@@ -89,13 +101,24 @@ class Noise:
         )
 
 
-def _contrasts(batches: Sequence[Moments]) -> list[Array]:
-    """Compare each batch with all before it: independent draws of a sample's noise."""
+def _probes(batches: Sequence[Moments]) -> list[Array]:
+    """Compare each batch with all before it, which gives uncorrelated draws of noise."""
     earlier, *later = (batch for batch in batches if batch.weight.any())
-    contrasts = []
+    total = sum(batch.weight for batch in batches)
+    draws = sum(xp.ones_like(total) * (batch.weight > 0) for batch in batches) - 1
+    probes = []
     for batch in later:
         pooled = earlier.merge(batch)
-        scale = root(ratio(earlier.weight * batch.weight, pooled.weight))
-        contrasts.append(contiguous((batch.mean - earlier.mean).T) * scale)
+        size = ratio(earlier.weight, pooled.weight) * ratio(batch.weight, total * draws)
+        probes.append(contiguous((batch.mean - earlier.mean).T) * root(size))
         earlier = pooled
-    return contrasts or [0 * earlier.mean.T]
+    return probes or [0 * earlier.mean.T]
+
+
+def _directions_from_pairs(probes: list[Array]) -> Array:
+    """Estimate ``tr(C)^2 / tr(C^2)`` from the angles between a few draws, without C."""
+    step = 1 + probes[0].shape[1] * len(probes) // _SAMPLED_COLUMNS
+    columns = xp.concatenate([u[:, ::step] for u in probes], axis=1)
+    gram = columns.T @ columns
+    lengths, pairs = diagonal(gram), 1 - eye(len(gram), gram)
+    return ratio(lengths @ pairs @ lengths, (pairs * gram**2).sum())

@@ -4,8 +4,9 @@ from dataclasses import dataclass
 
 from geomstats_shrink._adaptive.candidates import Problem
 from geomstats_shrink._adaptive.expansion import Candidate, Folds
+from geomstats_shrink._adaptive.grid import Window
 from geomstats_shrink._adaptive.moves import FAR
-from geomstats_shrink._backend import Array, column_dots, to_float, xp
+from geomstats_shrink._backend import Array, column_dots, ratio, to_float, xp
 
 _PLAIN = "plain mean"
 
@@ -28,7 +29,7 @@ def adapt(problem: Problem) -> Adaptation:
     plain = noise.risk.mean()
     risks = {_PLAIN: to_float(plain)}
     stay = Adaptation(0 * problem.means, 0 * noise.risk, plain, [_PLAIN], risks, None)
-    if p == 1 or not plain > 0:
+    if not plain > 0:
         return stay
 
     safe, local, by_site = problem.safe(), problem.local(), problem.by_site()
@@ -47,10 +48,7 @@ def adapt(problem: Problem) -> Adaptation:
     if not mix.weight.any():
         return stay
 
-    # No site moves far beyond its own noise, whatever that would do for the average.
-    length = column_dots(mix.shift, mix.shift)
-    limit = FAR**2 * (noise.risk + noise.pooled)
-    kept = limit / xp.maximum(length, limit)
+    length, kept = column_dots(mix.shift, mix.shift), _restraint(mix.shift, problem)
     optimism = (to_float((2 * mix.gain - length).sum()) - savings.sum()) / p
     risk = plain + (kept**2 * length - 2 * kept * mix.gain).mean() + optimism
     return Adaptation(
@@ -61,6 +59,28 @@ def adapt(problem: Problem) -> Adaptation:
         risks,
         _main_bandwidth(mix.members, saved),
     )
+
+
+def _restraint(shift: Array, problem: Problem) -> Array:
+    """Return the share of each site's shift to keep, whatever suits the average site.
+
+    A shift that is long for the noise, at a site or on average around it, is undoing
+    something real, such as a lesion. The longer it is, the less of it is kept.
+    """
+    noise, grid = problem.noise, problem.grid
+    kept = _within(shift, xp.maximum(noise.risk, noise.pooled))
+    if grid is None:
+        return kept
+    window = Window(grid, grid.unit, noise.precision)
+    level: Array = sum(column_dots(u, u) for u in map(window.average, noise.probes))
+    # Few probes give a rough level, so take the site's or the image's, if that is more.
+    level = xp.maximum(window.average(level[None])[0], level.mean())
+    return xp.minimum(kept, _within(window.average(shift), level))
+
+
+def _within(shift: Array, risk: Array) -> Array:
+    limit = FAR**2 * risk
+    return ratio(limit, xp.maximum(column_dots(shift, shift), limit))
 
 
 def _main_bandwidth(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geomstats_shrink._backend import Array, as_float64, xp
+from geomstats_shrink._backend import Array, as_float64, to_numpy, xp
 from geomstats_shrink._data.moments import Moments
 
 
@@ -12,7 +12,7 @@ from geomstats_shrink._data.moments import Moments
 class Pooled:
     """One set of moments for all samples, then one light set for each of some batches.
 
-    Sample j falls in batch ``(offset + j) % n_batches``.
+    The samples that have a weight are dealt out in turn, starting at batch ``offset``.
     """
 
     weights: Array = None
@@ -26,9 +26,11 @@ class Pooled:
             valid = xp.ones_like(z[..., 0]) if valid is None else valid
             valid = valid * as_float64(self.weights[samples], z)[:, None]
         groups = [Moments.of(z, valid)]
+        turns = samples
+        if self.n_batches and self.weights is not None:
+            turns = (np.cumsum(to_numpy(self.weights) > 0) - 1)[samples]
         for batch in range(self.n_batches):
-            first = (batch - self.offset - int(samples[0])) % self.n_batches
-            rows = slice(first, None, self.n_batches)
+            rows = np.flatnonzero((self.offset + turns) % self.n_batches == batch)
             weights = None if valid is None else valid[rows]
             groups.append(Moments.of(z[rows], weights, trace_only=True))
         return groups

@@ -128,18 +128,16 @@ class SureAutoFrechetMean(MeanEstimator):
                 "or SureFullFrechetMean."
             )
         if partial and self.__sklearn_is_fitted__():
-            return Pooled(weights, len(self._batches), self._n_seen)
+            return Pooled(weights, len(self._batches), self.summary_.n_samples)
         self._grid(sites)
         if partial:  # refuse a bad reference now, not after the last batch
             self._reference(sites, self._fixed_chart())
         return Pooled(weights, batch_count(len(sites), self.space.dim))
 
-    def _keep_batches(self, batches: list[Moments], n_seen: int, partial: bool) -> None:
+    def _keep_batches(self, batches: list[Moments], partial: bool) -> None:
         if partial and self.__sklearn_is_fitted__():
             batches = [a.merge(b) for a, b in zip(self._batches, batches, strict=True)]
-            n_seen += self._n_seen
         self._batches: list[Moments] = batches
-        self._n_seen: int = n_seen
 
     def _grid(self, sites: Sites) -> Grid | None:
         if not self.spatial:
@@ -154,7 +152,8 @@ class SureAutoFrechetMean(MeanEstimator):
             )
         # torch has threads of its own.
         threads = 1 if IS_TORCH else thread_count(self.n_jobs)
-        return Grid(sites, sizes * np.ones(ndim), threads)
+        grid = Grid(sites.cropped(), sizes * np.ones(ndim), threads)
+        return grid if len(sites) > 1 else None
 
     def _reference(
         self, sites: Sites, chart: Chart, like: Array = None
@@ -171,11 +170,18 @@ class SureAutoFrechetMean(MeanEstimator):
 
     @fitted
     def _adaptation(self) -> Adaptation:
+        self._check_params()  # they may have been set since the last batch
         moments, batches = self._moments, self._batches
         if len(self._used) < len(self.summary_._sites):
             rows = np.searchsorted(self.summary_._sites.index, self._used.index)
             batches = [batch.take(rows) for batch in batches]
         means, noise = contiguous(moments.mean.T), Noise.of(moments, batches)
+        if not (xp.stack([batch.weight > 0 for batch in batches]).sum(0) > 1).any():
+            warn(
+                "At no site do the valid samples fall in more than one of the "
+                f"{len(batches)} batches that they are dealt into, so nothing is shrunk. "
+                "Drop the empty samples."
+            )
         reference = self._reference(self._used, self.chart_, means)
         return adapt(Problem(means, noise, self._grid(self._used), reference))
 

@@ -147,7 +147,7 @@ class MeanEstimator(SummaryEstimator, FrechetMeanBase):
         """Return how to summarise the samples, or refuse these sites."""
         return Pooled(weights)
 
-    def _keep_batches(self, batches: list[Moments], n_seen: int, partial: bool) -> None:
+    def _keep_batches(self, batches: list[Moments], partial: bool) -> None:
         """Take the moments of the batches that ``_design`` asked for."""
 
     # The way in.
@@ -191,7 +191,7 @@ class MeanEstimator(SummaryEstimator, FrechetMeanBase):
             sites, geometry, Model(), {None: pooled}, dtype, n_samples, total
         )
         summary = self._extended(summary, partial)
-        self._keep_batches(batches, X.shape[0], partial)
+        self._keep_batches(batches, partial)
         self._adopt(summary, chart)
 
     def _check_summary(self, summary: Summary) -> None:

@@ -13,6 +13,7 @@ from tests.support import assert_close, coordinates, host, native, random_study
 @pytest.fixture(autouse=True)
 def tiny_blocks(monkeypatch):
     monkeypatch.setattr(stack, "BLOCK_ENTRIES", 300)
+    monkeypatch.setattr(stack, "_LEAST_WIDTH", 1)
     monkeypatch.setattr(stack, "_MAX_BLOCK_SAMPLES", 4)
 
 

@@ -219,3 +219,39 @@ def test_a_lesion_planted_in_real_scans_keeps_its_contrast(data_dir):
         for X in (scans[:2], planted)
     )
     assert (after - before)[..., :3].mean() > 0.85 * np.log(1.5)
+
+
+@pytest.mark.parametrize(("factor", "least"), [(1.25, 0.4), (1.5, 0.7)])
+def test_a_lesion_survives_an_atlas_that_is_right_everywhere_else(rng, factor, least):
+    atlas, lesion = 0.4 * rng.standard_normal((40, 40, 6)), np.s_[19:22, 19:22, :3]
+    truth = atlas.copy()
+    truth[lesion] += np.log(factor)
+    mean = auto(observe(rng, truth), spatial=True, reference=matrices(atlas))
+    assert relative(mean, truth) < 0.05
+    assert (coordinates(mean.estimate_) - atlas)[lesion].mean() > least * np.log(factor)
+
+
+@pytest.mark.parametrize(("spatial", "bound"), [(True, 0.8), (False, 1.03)])
+def test_a_much_noisier_scan_does_not_fool_it(rng, spatial, bound):
+    totals = np.zeros(2)
+    for _ in range(5):
+        truth = 0.3 * smooth(rng, (100, 6), 3, [0])
+        X = observe(rng, truth, 2, np.array([0.2, 0.6])[:, None, None])
+        fits = auto(X, spatial=spatial), SureFullFrechetMean(SPACE).fit(X)
+        totals += [loss(mean.estimate_, truth) for mean in fits]
+    assert totals[0] < bound * totals[1]
+
+
+def test_the_order_of_subjects_with_offsets_hardly_matters_on_a_large_image(rng):
+    truth = 0.1 * rng.standard_normal((30_000, 6))
+    X = observe(rng, truth + 0.3 * rng.standard_normal((9, 1, 6)), 1)[0]
+    fits = [auto(X[rng.permutation(9)]) for _ in range(4)]
+    assert np.ptp([float(mean.risk_ / mean.sample_risk_) for mean in fits]) < 0.01
+    assert np.ptp([relative(mean, truth) for mean in fits]) < 0.001
+
+
+def test_a_lone_large_matrix_gains_from_a_reference(rng):
+    atlas = 0.1 * rng.standard_normal(210)
+    truth = atlas + 0.05 * rng.standard_normal(210)
+    mean = auto(observe(rng, truth, 4, 0.1), reference=matrices(atlas))
+    assert relative(mean, truth) < 0.7

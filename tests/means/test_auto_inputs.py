@@ -100,6 +100,16 @@ def test_sites_with_fewer_observations_move_further(rng):
     assert weight[:100].mean() > 1.4 * weight[100:].mean()
 
 
+def test_a_weight_of_zero_drops_the_sample_and_the_scale_does_not_matter(rng):
+    X, weights = image(rng, 48)[0], np.tile(np.eye(16)[0], 3)
+    dropped = auto(spatial=True).fit(X[::16])
+    for scale in (1, 1e-200, 1e200):
+        assert_same(auto(spatial=True).fit(X, weights=scale * weights), dropped)
+    X[weights == 0] = np.nan
+    with pytest.warns(UserWarning, match="Drop the empty samples"):
+        auto(on_invalid="omit").fit(X)
+
+
 def test_labels_are_sites(rng):
     X = random_study(rng, 5, (30,), 2)
     labelled = auto().fit(X.reshape(-1, 2, 2), sites=np.tile(np.arange(30), 5))
