@@ -171,5 +171,6 @@ def test_a_worker_that_dies_mid_run_changes_nothing(client, study, tmp_path):
     with dask.config.set(scheduler=client.get):
         lazy = mean().fit(watched(X, tmp_path, deadly=(2, 1)), mask=mask)
     assert (tmp_path / "killed").exists()
+    client.wait_for_workers(2, timeout=120)  # closing during its restart can hang
     assert len(before - set(client.run(os.getpid).values())) == 1
     assert_same(lazy, mean().fit(X, mask=mask), ["estimate_", "covariance_"])
