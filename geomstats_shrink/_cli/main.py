@@ -1,5 +1,6 @@
 """The entry point: run a command, and turn whatever stops it into one line."""
 
+import gc
 import os
 import signal
 import sys
@@ -19,7 +20,10 @@ _INTERRUPTED = 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, and return its exit status."""
-    options = parse(list(sys.argv[1:] if argv is None else argv))
+    if argv is None:
+        argv = sys.argv[1:]
+        gc.freeze()  # the process is ours, so the collector need not visit the imports
+    options = parse(list(argv))
     try:
         with _terminate_like_interrupt():
             outcome = _execute(options)

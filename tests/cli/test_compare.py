@@ -121,6 +121,15 @@ def test_a_stack_follows_the_rows_that_are_kept(shell, cohort):
     assert "holds 15 subjects" in shell.error(f"{line} --levels control patient", "other")
 
 
+def test_one_matrix_per_subject_is_one_site(shell, cohort):
+    X = cohort.X[:, 2, 3, 2]
+    np.save("X.npy", X)
+    run = shell("compare table.tsv --stack X.npy --group group --permutations 99")
+    test = TweedieGroupTest(log_euclidean_spd(3), method="mom").fit(X, cohort.groups)
+    assert_close(run["t2"], test.t2_)
+    assert run["selected"]
+
+
 def test_too_few_relabellings_draw_a_warning(shell, cohort):
     assert (
         "no family-wise p-value can reach" in shell(f"{COMPARE} --permutations 9").printed

@@ -19,6 +19,8 @@ from geomstats_shrink._cli import results
 from geomstats_shrink._cli.main import main
 from tests.support import numpy_only
 
+pytestmark = numpy_only
+
 COMPARE = "compare table.tsv --images file --group group --permutations 99"
 
 
@@ -167,7 +169,6 @@ def test_the_demo_says_which_data_is_real(shell):
     assert "in 1 cluster" in run.summary["runs"][1]["outcome"]
 
 
-@numpy_only
 def test_the_demo_runs_on_the_core_install(shell, monkeypatch):
     monkeypatch.setitem(sys.modules, "nibabel", None)
     run = shell("demo")

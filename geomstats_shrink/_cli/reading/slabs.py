@@ -68,13 +68,21 @@ class Slabs:
         return whole
 
 
+class _Surveyed(Encoder):
+    """Reports no faults, since the survey has counted them all."""
+
+    def __call__(self, block: Array) -> tuple[Array, Array, None]:
+        z, valid, _ = super().__call__(block)
+        return z, valid, None
+
+
 class _TakesSlabs(SummaryEstimator):
     def _check_input(self, X: object) -> tuple[Array, str]:
         return (X, X.feed.dtype) if isinstance(X, Slabs) else super()._check_input(X)
 
     def _stack(self, X: Array, chart: Chart, dtype: str) -> Any:
         if isinstance(X, Slabs):
-            return replace(X, encoder=Encoder(chart, self.on_invalid, dtype))
+            return replace(X, encoder=_Surveyed(chart, self.on_invalid, dtype))
         return super()._stack(X, chart, dtype)
 
 

@@ -19,14 +19,11 @@ class Tensors:
 
     def matrices(self, sites: np.ndarray) -> np.ndarray:
         """Return ``[*sites.shape, 3, 3]``, with NaN at sites that are not held."""
-        first, last = sites.min(), sites.max()
-        start, stop = np.searchsorted(self.sites, np.array([first, last + 1], np.int32))
-        found = self.components[:, start:stop]
-        if not np.array_equal(self.sites[start:stop], sites):
-            columns = np.full(last + 1 - first, -1)
-            columns[self.sites[start:stop] - first] = np.arange(stop - start)
-            gap = np.full((6, 1), np.nan, found.dtype)
-            found = np.hstack([found, gap]).take(columns.take(sites - first), axis=1)
+        if not len(self.sites):
+            return np.full((*sites.shape, 3, 3), np.nan, self.components.dtype)
+        columns = np.searchsorted(self.sites[:-1], sites.astype(np.int32))
+        found = self.components.take(columns, axis=1)
+        found[:, self.sites.take(columns) != sites] = np.nan
         # Entries first in memory: the logarithm reads one of many matrices at a time.
         return np.moveaxis(found[ENTRIES], (0, 1), (-2, -1))
 
