@@ -72,11 +72,11 @@ class Faults:
     @classmethod
     def of(cls, codes: np.ndarray, samples: np.ndarray, sites: np.ndarray) -> "Faults":
         """Tally a block ``[n, p]`` of codes, given its sample and site numbers."""
-        found = {}
-        for fault in _CAUSES:
-            rows, cols = np.nonzero(codes == fault)
-            if len(rows):
-                found[fault] = (len(rows), (int(samples[rows[0]]), int(sites[cols[0]])))
+        found, places = {}, np.flatnonzero(codes != 0)
+        kinds = np.unique(codes.ravel()[places], return_index=True, return_counts=True)
+        for code, first, count in zip(*kinds, strict=True):
+            row, col = divmod(places[first], codes.shape[1])
+            found[Fault(code)] = int(count), (int(samples[row]), int(sites[col]))
         return cls(found)
 
     def __add__(self, other: "Faults") -> "Faults":

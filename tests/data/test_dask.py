@@ -131,13 +131,15 @@ def test_the_input_is_never_gathered_and_masked_chunks_are_never_read(rng):
 
 
 @pytest.fixture(scope="module")
-def client():
-    with (
-        LocalCluster(
-            2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
-        ) as c,
-        Client(c, set_as_default=False) as client,
-    ):
+def cluster():
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster:
+        yield cluster
+
+
+@pytest.fixture
+def client(cluster):
+    with Client(cluster) as client:
         yield client
 
 
@@ -156,8 +158,7 @@ def watched(X, folder, deadly=None):
 
 def test_worker_processes_do_the_work(client, study, tmp_path):
     X, mask = study
-    with dask.config.set(scheduler=client.get):
-        lazy = permutation_test().fit(watched(X, tmp_path), Y, mask=mask)
+    lazy = permutation_test().fit(watched(X, tmp_path), Y, mask=mask)
     assert_same(lazy, permutation_test().fit(X, Y, mask=mask), TEST_RESULTS)
     readers = {int(path.stem) for path in tmp_path.glob("*.pid")}
     assert readers
@@ -168,9 +169,8 @@ def test_a_worker_that_dies_mid_run_changes_nothing(client, study, tmp_path):
     X, mask = study
     before = set(client.run(os.getpid).values())
     mean = partial(SureFullFrechetMean, SPACE, on_invalid="omit")
-    with dask.config.set(scheduler=client.get):
-        lazy = mean().fit(watched(X, tmp_path, deadly=(2, 1)), mask=mask)
+    lazy = mean().fit(watched(X, tmp_path, deadly=(2, 1)), mask=mask)
     assert (tmp_path / "killed").exists()
-    client.wait_for_workers(2, timeout=120)  # closing during its restart can hang
+    client.wait_for_workers(2, timeout=120)  # its replacement
     assert len(before - set(client.run(os.getpid).values())) == 1
     assert_same(lazy, mean().fit(X, mask=mask), ["estimate_", "covariance_"])

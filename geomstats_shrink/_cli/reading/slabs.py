@@ -61,19 +61,9 @@ class Slabs:
                 bar.advance()
         whole = Reduction.concatenate(parts)
         parts.clear()
-        if (
-            platform.libc_ver()[0] == "glibc"
-        ):  # it would keep the parts' memory for itself
+        if platform.libc_ver()[0] == "glibc":  # which would keep the parts' memory
             ctypes.CDLL(None).malloc_trim(0)
         return whole
-
-
-class _Surveyed(Encoder):
-    """Reports no faults, since the survey has counted them all."""
-
-    def __call__(self, block: Array) -> tuple[Array, Array, None]:
-        z, valid, _ = super().__call__(block)
-        return z, valid, None
 
 
 class _TakesSlabs(SummaryEstimator):
@@ -82,7 +72,7 @@ class _TakesSlabs(SummaryEstimator):
 
     def _stack(self, X: Array, chart: Chart, dtype: str) -> Any:
         if isinstance(X, Slabs):
-            return replace(X, encoder=_Surveyed(chart, self.on_invalid, dtype))
+            return replace(X, encoder=Encoder(chart, self.on_invalid, dtype))
         return super()._stack(X, chart, dtype)
 
 
