@@ -1,6 +1,7 @@
 """Gaussian averages over the neighbours of each site, within a mask."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -62,12 +63,19 @@ class Window:
 
     def average(self, values: Array) -> Array:
         """Average ``[channels, p]`` around each site, itself included."""
+        return self.by_channel(lambda block: [self.apply(block)], values)[0]
 
-        def work(rows: slice) -> Array:
-            return self._sums(values[rows] * self._weights) * self._inverse
+    def apply(self, block: Array) -> Array:
+        """Return the same, on this thread."""
+        return self._sums(block * self._weights) * self._inverse
 
+    def by_channel(
+        self, function: Callable[[Array], list[Array]], values: Array
+    ) -> list[Array]:
+        """Map cache-sized blocks of channels on threads, and join each of the results."""
         blocks = slices(len(values), max(1, _CACHED // math.prod(self._sites.shape)))
-        return xp.concatenate([*thread_map(work, blocks, self._n_threads)])
+        parts = thread_map(lambda rows: function(values[rows]), blocks, self._n_threads)
+        return [xp.concatenate(column) for column in zip(*parts, strict=True)]
 
     def diagonal(self, order: int) -> float:
         """Return the diagonal entry of ``(I - H)^order``, far from any edge."""
@@ -83,7 +91,8 @@ class Window:
         field, gaps = values, len(index) < math.prod(shape)
         if gaps:
             field = full((len(values), math.prod(shape)), 0.0, values)
-            field[:, index] = values
+            for channel in range(len(values)):  # much faster than one 2-D assignment
+                field[channel][index] = values[channel]
         for axis, bands in enumerate(self._bands):
             lines = field.reshape(-1, shape[axis], math.prod(shape[axis + 1 :]))
             if lines.shape[2] == 1:

@@ -73,13 +73,19 @@ def local_gaps(means: Array, near: Window) -> list[Move]:
     The shift of order k is ``-(I - H)^k means``. Order 1 leads to the local average,
     which flattens peaks; order k leaves polynomials of degree below 2k alone.
     """
-    rough, found = -means, []
-    for order in range(1, max(_ORDERS) + 1):
-        rough = rough - near.average(rough)
-        if order in _ORDERS:
-            weight = near.neighbour_share * (near.diagonal(order) / near.diagonal(1))
-            found.append(Move(rough * ratio(1.0, weight), weight))
-    return found
+    first = near.diagonal(1)
+    weights = [near.neighbour_share * (near.diagonal(k) / first) for k in _ORDERS]
+    scales = {k: ratio(-1.0, w) for k, w in zip(_ORDERS, weights, strict=True)}
+
+    def gaps(rough: Array) -> list[Array]:
+        found = []
+        for order in range(1, max(_ORDERS) + 1):
+            rough = rough - near.apply(rough)
+            if order in scales:
+                found.append(rough * scales[order])
+        return found
+
+    return list(map(Move, near.by_channel(gaps, means), weights))
 
 
 def local_weights(gaps: list[Move], noise: Noise, wide: Window) -> list[Move]:
