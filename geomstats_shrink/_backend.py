@@ -5,8 +5,8 @@ calls a function of this module wherever they do not. geomstats' own wrappers ar
 avoided because they allocate on the CPU and in the default dtype.
 """
 
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import geomstats.backend as gs
@@ -49,6 +49,20 @@ def tracks_gradient(x: object) -> bool:
 def recording_gradients() -> AbstractContextManager[Any]:
     """Return a context in which autograd records, even inside ``torch.no_grad()``."""
     return xp.enable_grad() if IS_TORCH else nullcontext()
+
+
+@contextmanager
+def serial_operations() -> Iterator[None]:
+    """Keep torch from starting threads of its own, as it does inside ours."""
+    if not IS_TORCH:
+        yield
+        return
+    before = xp.get_num_threads()
+    xp.set_num_threads(1)
+    try:
+        yield
+    finally:
+        xp.set_num_threads(before)
 
 
 def detach(x: Array) -> Array:

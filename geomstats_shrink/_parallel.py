@@ -12,6 +12,8 @@ import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from geomstats_shrink._backend import serial_operations
+
 T = TypeVar("T")
 R = TypeVar("R")
 
@@ -45,12 +47,12 @@ def _native_pools() -> ThreadpoolController:
 
 @contextmanager
 def _serial_blas() -> Iterator[None]:
-    """Keep BLAS on one thread. The limit is global, so one caller at a time owns it."""
+    """Keep BLAS and torch on one thread. That is global, so one caller owns it."""
     if not _blas_lock.acquire(blocking=False):
         yield
         return
     try:
-        with _native_pools().limit(limits=1, user_api="blas"):
+        with _native_pools().limit(limits=1, user_api="blas"), serial_operations():
             yield
     finally:
         _blas_lock.release()

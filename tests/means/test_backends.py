@@ -39,6 +39,18 @@ def test_numpy_and_torch_agree(tmp_path):
             np.testing.assert_allclose(value, theirs[key], 1e-10, 1e-13, err_msg=key)
 
 
+@torch_only
+def test_a_threaded_fit_gives_torch_its_threads_back(rng):
+    torch = pytest.importorskip("torch")
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        fit(next(iter(ATTRIBUTES)), random_study(rng, 4, (8,), 5), n_jobs=2)
+        assert torch.get_num_threads() == 3
+    finally:
+        torch.set_num_threads(before)
+
+
 @numpy_only
 def test_on_numpy_a_tensor_is_read_unless_its_gradient_would_be_lost(rng):
     torch = pytest.importorskip("torch")
