@@ -12,7 +12,7 @@ would otherwise magnify any bias in their gains. Nor may a move overshoot its ta
 average, which is to SURE what the positive part is to the James-Stein rule.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple, TypeVar
@@ -23,12 +23,14 @@ from scipy import optimize, stats
 from geomstats_shrink._adaptive.moves import Move
 from geomstats_shrink._adaptive.noise import Noise
 from geomstats_shrink._backend import Array, column_dots, diagonal, eye, to_numpy, xp
+from geomstats_shrink._parallel import slices
 
 G = TypeVar("G")
 
 # Of a finite difference, in standard errors: small for curvature, large for rounding.
 _STEP = 0.01
 _FOLDS = 32
+_SITES_AT_ONCE = 2**13
 # Relative to the diagonal of G. It settles the mix of two moves that are nearly one.
 _RIDGE = 1e-4
 _CONFIDENCE = 0.95
@@ -55,11 +57,13 @@ class Candidate:
         """Apply a rule to the means, and again to the means nudged along each probe."""
         gaps, deflated = find_gaps(means), noise.deflated()
         start = rule(gaps, deflated)
-        gains: Array = 0.0
+        gains: list[Array] = [0.0] * len(start)
         for probe in noise.probes:
-            nudged = rule(find_gaps(means + _STEP * probe), deflated)
-            gains = gains + (_along(probe, start) - _along(probe, nudged)) / _STEP
-        return cls(name, rule(gaps, noise), [*gains])
+            nudged = _along(probe, rule(find_gaps(means + _STEP * probe), deflated))
+            for k, (a, b) in enumerate(zip(_along(probe, start), nudged, strict=True)):
+                gains[k] = gains[k] + (a - b) / _STEP
+        del start
+        return cls(name, rule(gaps, noise), gains)
 
 
 class Mix(NamedTuple):
@@ -166,11 +170,11 @@ class Folds:
         ]
 
 
-def _along(probe: Array, moves: Sequence[Move]) -> Array:
-    """Return the inner product of each move's shift with the probe, at each site."""
+def _along(probe: Array, moves: Sequence[Move]) -> Iterator[Array]:
+    """Yield the inner product of each move's shift with the probe, at each site."""
     gaps = {id(move.gap): move.gap for move in moves}
     dots = {key: column_dots(probe, gap) for key, gap in gaps.items()}
-    return xp.stack([dots[id(move.gap)] * move.weight for move in moves])
+    yield from (dots[id(move.gap)] * move.weight for move in moves)
 
 
 def _typical(weight: Array) -> Array:
@@ -180,8 +184,11 @@ def _typical(weight: Array) -> Array:
 
 def _live_coefficients(moves: Sequence[Move], gains: Sequence[Array]) -> Array:
     """Solve for the positive coefficients again, on the backend, so gradients flow."""
-    shifts = xp.stack([(move.gap * move.weight).reshape(-1) for move in moves])
-    gram, gain = shifts @ shifts.T, xp.stack([gain.sum() for gain in gains])
+    gram: Array = 0.0
+    for part in slices(len(gains[0]), _SITES_AT_ONCE):
+        shifts = xp.stack([(gap[:, part] * w[part]).reshape(-1) for gap, w in moves])
+        gram = gram + shifts @ shifts.T
+    gain = xp.stack([gain.sum() for gain in gains])
     floor = gain * xp.stack([_typical(move.weight) for move in moves])
     raised = xp.maximum(diagonal(gram) * (1 + _RIDGE), floor)
     return xp.linalg.solve(xp.where(eye(len(gain), gain) > 0, raised, gram), gain)

@@ -75,7 +75,12 @@ class Window:
         """Map cache-sized blocks of channels on threads, and join each of the results."""
         blocks = slices(len(values), max(1, _CACHED // math.prod(self._sites.shape)))
         parts = thread_map(lambda rows: function(values[rows]), blocks, self._n_threads)
-        return [xp.concatenate(column) for column in zip(*parts, strict=True)]
+        joined: list[Array] = []
+        for rows, results in zip(blocks, parts, strict=True):
+            joined = joined or [xp.empty_like(values) for _ in results]
+            for whole, result in zip(joined, results, strict=True):
+                whole[rows] = result
+        return joined
 
     def diagonal(self, order: int) -> float:
         """Return the diagonal entry of ``(I - H)^order``, far from any edge."""
