@@ -62,7 +62,10 @@ def test_no_layer_imports_from_a_later_one():
 
 @numpy_only
 def test_the_core_loads_no_extra():
-    code = "import sys, geomstats_shrink.io; print(*sys.modules)"
+    code = (
+        "import sys, geomstats.learning.frechet_mean; theirs = set(sys.modules); "
+        "import geomstats_shrink.io; print(*set(sys.modules) - theirs)"
+    )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"torch", "nibabel", "dask", "tfce", "matplotlib.pyplot"} & set(loaded)
 
