@@ -3,6 +3,7 @@
 import csv
 import json
 import math
+import os
 import secrets
 import shutil
 from collections.abc import Iterator, Sequence
@@ -46,14 +47,28 @@ def output_folder(name: str, overwrite: bool) -> Iterator[Path]:
 
 
 def check_inputs_outside(name: str, inputs: Sequence[str | None]) -> None:
-    """Refuse to write beside an input, which a result of its name would replace."""
+    """Refuse an input that the results would replace, or remove as an earlier result."""
     folder = Path(name).resolve()
+    if not folder.is_dir():
+        return
+    at_risk = [*folder.iterdir(), *(folder / old for old in _earlier_results(folder))]
+    entries = {_entry(path) for path in at_risk if os.path.lexists(path)}
     for path in filter(None, inputs):
-        if folder in (Path(path).resolve().parent, Path(path).parent.resolve()):
+        if os.path.exists(path) and entries & set(map(_entry, _links(Path(path)))):
             raise ValueError(
-                f"The input {path} is in the output folder, where a result could replace "
-                "it. Give the results a folder of their own."
+                f"The input {path} is in the output folder, where this run could replace "
+                "or remove it. Give the results a folder of their own."
             )
+
+
+def _links(path: Path) -> list[Path]:
+    """Follow symbolic links, and list every name on the way to the file."""
+    return [path, *(_links(path.parent / path.readlink()) if path.is_symlink() else [])]
+
+
+def _entry(path: Path) -> tuple[int, ...]:
+    """Identify a name in a folder, however its path is spelt."""
+    return path.parent.stat().st_dev, path.parent.stat().st_ino, path.lstat().st_ino
 
 
 def _check_free(
