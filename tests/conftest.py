@@ -5,7 +5,24 @@ import matplotlib
 import numpy as np
 import pytest
 
+from tests.support import DEMO, ON_TORCH, run_shell
+
 matplotlib.use("Agg")
+
+
+def pytest_configure(config):
+    for marker in (
+        "numpy_only: torch would run no code here that other tests do not run on it",
+        "torch_only: needs GEOMSTATS_BACKEND=pytorch",
+    ):
+        config.addinivalue_line("markers", marker)
+
+
+def pytest_collection_modifyitems(config, items):
+    """Deselect the other backend's tests, so that a skip means something is missing."""
+    other = "numpy_only" if ON_TORCH else "torch_only"
+    config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker(other)])
+    items[:] = [item for item in items if not item.get_closest_marker(other)]
 
 
 @pytest.fixture
@@ -20,3 +37,11 @@ def data_dir():
     if not folder:
         pytest.skip("needs the real data: set GEOMSTATS_SHRINK_DATA")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def demo(tmp_path_factory):
+    """The folder and the printout of the one demo. Copy the folder to change it."""
+    place = tmp_path_factory.mktemp("shared")
+    printed = run_shell(DEMO, place)
+    return place / "demo", printed

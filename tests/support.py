@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 ON_TORCH = gs.__name__.endswith("pytorch")
-torch_only = pytest.mark.skipif(not ON_TORCH, reason="needs GEOMSTATS_BACKEND=pytorch")
-numpy_only = pytest.mark.skipif(ON_TORCH, reason="the same on both backends")
+torch_only = pytest.mark.torch_only
+numpy_only = pytest.mark.numpy_only
+DEMO = "geomstats-shrink demo -o demo"
 
 
 def host(x):
@@ -57,6 +58,20 @@ def random_study(rng, n_samples, site_shape, n=3, signal=0.3, noise=0.3):
     shape = (*site_shape, n * (n + 1) // 2)
     means = signal * rng.standard_normal(shape)
     return matrices(means + noise * rng.standard_normal((n_samples, *shape)))
+
+
+def run_shell(script, folder):
+    """Run a script with this environment's commands, and return what it printed."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    run = subprocess.run(
+        ["sh", "-ec", script],
+        env={**os.environ, "PATH": path},
+        cwd=folder,
+        capture_output=True,
+        text=True,
+    )
+    assert run.returncode == 0, run.stderr
+    return run.stderr + run.stdout
 
 
 def run_on_numpy(module, *arguments):

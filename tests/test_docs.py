@@ -1,15 +1,13 @@
 """Run the code blocks of the README and the docs, each page in a folder of its own."""
 
-import os
 import re
-import subprocess
-import sys
+import shutil
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
-from tests.support import ON_TORCH
+from tests.support import DEMO, ON_TORCH, run_shell
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -21,25 +19,22 @@ def blocks(page):
     return re.findall(r"^```(\w*)\n(.*?)^```$", page.read_text(), re.M | re.S)
 
 
-def shell(code):
-    lines = [
-        line for line in code.splitlines() if line.split("#")[0].strip() not in RUN_BY_CI
-    ]
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-    subprocess.run(
-        ["sh", "-ec", "\n".join(lines)], env={**os.environ, "PATH": path}, check=True
-    )
+def without_ci_commands(code):
+    lines = code.splitlines()
+    return "\n".join(x for x in lines if x.split("#")[0].strip() not in RUN_BY_CI)
 
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p)], ids=lambda p: p.name)
-def test_every_block_runs(page, tmp_path, monkeypatch):
+def test_every_block_runs(page, tmp_path, monkeypatch, request):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     namespace = {"__name__": "__main__"}
     for language, code in blocks(page):
         assert language in ("python", "sh", "text", "json"), "name the block's language"
-        if language == "sh":
-            shell(code)
+        if language == "sh" and code.strip() == DEMO:
+            shutil.copytree(request.getfixturevalue("demo")[0], "demo")
+        elif language == "sh":
+            run_shell(without_ci_commands(code), tmp_path)
         elif language == "python" and (ON_TORCH or not code.startswith("# pytorch")):
             exec(compile(code, page.name, "exec"), namespace)
     plt.close("all")

@@ -157,16 +157,20 @@ def test_help_has_examples_and_asks_for_registration(capsys, command):
     assert "must already be registered" in text
 
 
-def test_the_demo_says_which_data_is_real(shell):
-    run = shell("demo")
-    assert sorted(run.summary["outputs"]) == sorted(
-        path.relative_to("out").as_posix() for path in Path("out").rglob("*.*")
+def test_the_demo_says_which_data_is_real(demo):
+    folder, printed = demo
+    summary = json.loads((folder / "summary.json").read_text())
+    assert sorted(summary["outputs"]) == sorted(
+        path.relative_to(folder).as_posix() for path in folder.rglob("*.*")
     )
     kinds = ["Simulated data"] * 2 + ["Real data"] * 2
-    for link, kind in zip(Page(run.report).links, kinds, strict=True):
-        assert kind in run.printed
-        assert kind in Path("out", link).read_text(encoding="utf-8")
-    assert "in 1 cluster" in run.summary["runs"][1]["outcome"]
+    links = Page((folder / "report.html").read_text(encoding="utf-8")).links
+    for link, kind in zip(links, kinds, strict=True):
+        assert kind in printed
+        assert kind in (folder / link).read_text(encoding="utf-8")
+    assert "in 1 cluster" in summary["runs"][1]["outcome"]
+    assert "Warning" not in printed
+    assert "warning:" not in printed
 
 
 def test_the_demo_runs_on_the_core_install(shell, monkeypatch):
