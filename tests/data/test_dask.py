@@ -132,8 +132,9 @@ def test_the_input_is_never_gathered_and_masked_chunks_are_never_read(rng):
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with LocalCluster(n_workers=2, **options) as cluster:
+    # Any free port: both backends' runs would ask for the default, dashboard or not.
+    addresses = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **addresses) as cluster:
         yield cluster
 
 
