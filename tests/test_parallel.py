@@ -2,15 +2,15 @@ import threading
 
 import joblib
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from geomstats_shrink._parallel import thread_count, thread_map
+from tests.support import torch_only
 
 
 def blas_threads():
-    return [
-        pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"
-    ]
+    pools = [pool for pool in threadpool_info() if pool["user_api"] == "blas"]
+    return {pool["num_threads"] for pool in pools}
 
 
 def test_the_default_is_capped_and_minus_one_is_not(monkeypatch):
@@ -30,10 +30,33 @@ def test_results_come_in_order_when_the_first_finishes_last():
     assert list(thread_map(work, range(20), 2)) == list(range(20))
 
 
-def test_blas_gets_its_threads_back_after_nested_maps_and_after_an_error():
-    before = blas_threads()
-    nested = thread_map(lambda i: sum(thread_map(abs, [i, -1], 2)), [1, 2], 2)
-    assert list(nested) == [2, 3]
+def assert_serial_during_maps_only(threads, many, one):
+    assert threads() == many
+    assert list(thread_map(lambda _: threads(), [1, 2], 2)) == [one, one]
+    assert threads() == many
+    nested = thread_map(
+        lambda i: (sum(thread_map(abs, [i, -1], 2)), threads()), [1, 2], 2
+    )
+    assert list(nested) == [(2, one), (3, one)]
+    assert threads() == many
     with pytest.raises(ZeroDivisionError):
         list(thread_map(lambda x: 1 / x, [1, 0, 2], 2))
-    assert blas_threads() == before
+    assert threads() == many
+
+
+def test_blas_gets_its_threads_back_after_nested_maps_and_after_an_error():
+    if not blas_threads():
+        pytest.skip("needs a BLAS whose threads can be set")
+    with threadpool_limits(3, "blas"):
+        assert_serial_during_maps_only(blas_threads, {3}, {1})
+
+
+@torch_only
+def test_torch_gets_its_threads_back_too():
+    torch = pytest.importorskip("torch")
+    before = torch.get_num_threads()
+    torch.set_num_threads(3)
+    try:
+        assert_serial_during_maps_only(torch.get_num_threads, 3, 1)
+    finally:
+        torch.set_num_threads(before)
