@@ -25,8 +25,20 @@ def native(x):
     return gs.from_numpy(np.array(x)) if ON_TORCH else np.asarray(x)
 
 
-def assert_close(actual, expected, rtol=1e-10, atol=1e-12):
-    np.testing.assert_allclose(host(actual), host(expected), rtol=rtol, atol=atol)
+def assert_close(actual, expected, rtol=1e-10, atol=None, *, gaps=False):
+    """Compare two results, and refuse a comparison that could hardly fail.
+
+    The default ``atol`` is 1e-12, or that share of the largest value if it is below 1.
+    NaN agrees with NaN only if ``gaps`` are expected, and never throughout.
+    """
+    actual, expected = host(actual), host(expected)
+    assert expected.shape in (actual.shape, ()), f"{actual.shape} != {expected.shape}"
+    assert not np.isnan(actual).all(), "there is no number to compare"
+    size = abs(expected[np.isfinite(expected)].astype(float)).max(initial=0)
+    if atol is None:
+        atol = 1e-12 * min(size or 1, 1)
+    assert not 0 < size < 5 * atol, f"atol={atol} swamps values of at most {size}"
+    np.testing.assert_allclose(actual, expected, rtol, atol, equal_nan=gaps)
 
 
 def _spectral(function, X):
@@ -58,6 +70,15 @@ def random_study(rng, n_samples, site_shape, n=3, signal=0.3, noise=0.3):
     shape = (*site_shape, n * (n + 1) // 2)
     means = signal * rng.standard_normal(shape)
     return matrices(means + noise * rng.standard_normal((n_samples, *shape)))
+
+
+def uneven_study(rng, n_samples, site_shape, n=3):
+    """Like `random_study`, but the sites differ so in their noise that it shows.
+
+    With equal noise SURE.Full gives every site the pooled covariance, right or wrong.
+    """
+    noise = np.geomspace(0.05, 0.6, np.prod(site_shape)).reshape(*site_shape, 1)
+    return random_study(rng, n_samples, site_shape, n, noise=noise)
 
 
 def run_shell(script, folder):

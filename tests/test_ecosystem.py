@@ -81,7 +81,9 @@ def test_log_normal_and_covariance_use_the_same_coordinates():
     X = LogNormal(SPACE, native(mean), native(roots @ roots.T)).sample(20_000)
     fit = SureFullFrechetMean(SPACE).fit(X)
     assert_close(fit.estimate_, mean, atol=0.015)
-    assert_close(fit.covariance_, roots @ roots.T, rtol=0.06, atol=1e-3)
+    sigma = roots @ roots.T
+    scales = np.sqrt(np.outer(sigma.diagonal(), sigma.diagonal()))
+    assert_close(host(fit.covariance_) / scales, sigma / scales, rtol=0, atol=0.025)
 
 
 @pytest.mark.parametrize("method", SHRINKAGE)

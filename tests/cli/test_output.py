@@ -150,7 +150,7 @@ def test_progress_is_shown_on_a_terminal_unless_quiet(shell, cohort, monkeypatch
 
 @pytest.mark.parametrize("command", [[], ["atlas"], ["compare"]])
 def test_help_has_examples_and_asks_for_registration(capsys, command):
-    with pytest.raises(SystemExit, match="0"):
+    with pytest.raises(SystemExit, match=r"^0$"):
         main([*command, "--help"])
     text = capsys.readouterr().out
     assert "examples:\n  geomstats-shrink" in text
@@ -169,8 +169,7 @@ def test_the_demo_says_which_data_is_real(demo):
         assert kind in printed
         assert kind in (folder / link).read_text(encoding="utf-8")
     assert "in 1 cluster" in summary["runs"][1]["outcome"]
-    assert "Warning" not in printed
-    assert "warning:" not in printed
+    assert all("flagged" in x for x in printed.splitlines() if "warning" in x.lower())
 
 
 def test_the_demo_runs_on_the_core_install(shell, monkeypatch):

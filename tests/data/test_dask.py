@@ -18,7 +18,7 @@ from geomstats_shrink import (
     TweedieGroupTest,
     log_euclidean_spd,
 )
-from tests.support import assert_close, random_study
+from tests.support import assert_close, host, random_study, uneven_study
 
 SPACE = log_euclidean_spd(2)
 SHAPE = 14, 11
@@ -37,7 +37,7 @@ TEST_RESULTS = "t2_", "pvalue_", "pvalue_fwe_", "noncentrality_"
 @pytest.fixture
 def study(rng):
     """Matrices with a group difference and some gaps, and a mask."""
-    X = random_study(rng, 16, SHAPE, 2)
+    X = uneven_study(rng, 16, SHAPE, 2)
     X[Y == 1, :4] *= 1.6
     X[rng.uniform(size=X.shape[:3]) < 0.01] = np.nan
     return X, rng.uniform(size=SHAPE) < 0.9
@@ -49,9 +49,11 @@ def permutation_test(**options):
     )
 
 
-def assert_same(ours, theirs, names):
+def assert_same(ours, theirs, names, mask):
     for name in names:
-        assert_close(getattr(ours, name), getattr(theirs, name), 1e-9, 1e-10)
+        value = host(getattr(ours, name))
+        assert_close(value, getattr(theirs, name), 1e-9, gaps=True)
+        assert np.isfinite(value[mask] if value.ndim else value).all(), name
 
 
 @every_chunking
@@ -68,7 +70,7 @@ def test_means(rng, study, chunks):
             method(SPACE, on_invalid="omit").fit(data, weights=weights, mask=mask)
             for data in (da.from_array(X, chunks), X)
         )
-        assert_same(lazy, eager, ["estimate_", "risk_", *names])
+        assert_same(lazy, eager, ["estimate_", "risk_", *names], mask)
 
 
 @every_chunking
@@ -86,7 +88,7 @@ def test_permutations_depend_on_the_seed_and_not_on_the_chunks(
         permutation_test(**options).fit(data, Y, mask=mask, **arguments)
         for data in (da.from_array(X, chunks), X)
     )
-    assert_same(lazy, eager, TEST_RESULTS)
+    assert_same(lazy, eager, TEST_RESULTS, mask)
 
 
 def test_dask_batches_can_be_streamed_and_keep_float32(study):
@@ -160,7 +162,7 @@ def watched(X, folder, deadly=None):
 def test_worker_processes_do_the_work(client, study, tmp_path):
     X, mask = study
     lazy = permutation_test().fit(watched(X, tmp_path), Y, mask=mask)
-    assert_same(lazy, permutation_test().fit(X, Y, mask=mask), TEST_RESULTS)
+    assert_same(lazy, permutation_test().fit(X, Y, mask=mask), TEST_RESULTS, mask)
     readers = {int(path.stem) for path in tmp_path.glob("*.pid")}
     assert readers
     assert readers <= set(client.run(os.getpid).values())
@@ -174,4 +176,4 @@ def test_a_worker_that_dies_mid_run_changes_nothing(client, study, tmp_path):
     assert (tmp_path / "killed").exists()
     client.wait_for_workers(2, timeout=120)  # its replacement
     assert len(before - set(client.run(os.getpid).values())) == 1
-    assert_same(lazy, mean().fit(X, mask=mask), ["estimate_", "covariance_"])
+    assert_same(lazy, mean().fit(X, mask=mask), ["estimate_", "covariance_"], mask)

@@ -53,7 +53,7 @@ def test_an_untestable_site_is_nan_and_harms_no_other(X, options, kind):
         values = host(getattr(test, name))
         assert np.isnan(values[7]).all()
         assert np.isfinite(np.delete(values, 7, axis=0)).all()
-        assert_close(values, getattr(expected, name))
+        assert_close(values, getattr(expected, name), gaps=True)
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])

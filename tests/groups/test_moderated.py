@@ -55,7 +55,7 @@ def test_equal_scatter_at_all_sites_gives_the_chi_square_test(rng):
     e, d = residuals(np.c_[1 - y, y], z[:, 0]), z[y == 1].mean(0) - z[y == 0].mean(0)
     t2 = 3 * np.einsum("pa,ab,pb->p", d, np.linalg.inv(e.T @ e / 10), d)
     assert np.isinf(host(test.df_[1])).all()
-    assert_close(test.pvalue_, stats.chi2.sf(t2, 3), rtol=1e-7)
+    assert_close(test.pvalue_, stats.chi2.sf(t2, 3), rtol=1e-7, atol=0)
     assert np.isfinite(host(test.noncentrality_)).all()
     assert (host(test.pvalue_fwe_) >= 1 / 21).all()
 

@@ -17,7 +17,7 @@ def test_box_smoothing_averages_the_sites_that_have_a_value(rng, shape, size):
     for site in np.argwhere(~np.isnan(known)):
         box = tuple(slice(max(i, 0), i + size) for i in site - size // 2)
         expected[tuple(site)] = np.nanmean(known[box])
-    assert_close(box_smooth(native(values), size, mask=mask), expected)
+    assert_close(box_smooth(native(values), size, mask=mask), expected, gaps=True)
 
 
 def test_box_smoothing_keeps_precision_and_checks_its_size():

@@ -22,9 +22,11 @@ def assert_matches_manova(test, site, z, design):
 
 @pytest.mark.parametrize("n, sizes", [(2, (2, 3)), (3, (9, 14)), (5, (12, 13))])
 def test_matches_statsmodels_hotelling(rng, n, sizes):
-    X, y, z = study(rng, sizes, (5,), n, shift=0.1)
+    """The last site's difference is so great that 1 - cdf would round its p-value."""
+    shift = np.array([0.1, 0.1, 0.1, 0.1, 0.1, 3])[:, None]
+    X, y, z = study(rng, sizes, (6,), n, shift)
     test = group_test(n).fit(native(X), native(y))
-    for site in range(5):
+    for site in range(6):
         expected = multivariate.test_mvmean_2indep(z[y == 0, site], z[y == 1, site])
         assert_close(test.t2_[site], expected.t2, rtol=1e-8)
         assert_close(test.f_statistic_[site], expected.statistic, rtol=1e-8)

@@ -9,9 +9,11 @@ RESULTS = ("t2_", "pvalue_", "qvalue_", "noncentrality_", "effect_size_", "n_sam
 
 
 def assert_same_results(test, expected):
+    tested = host(expected.n_samples_) > 0
     for name in RESULTS:
-        assert_close(getattr(test, name), getattr(expected, name), 1e-10, 1e-10)
-    assert_close(test.df_[1], expected.df_[1])
+        assert_close(getattr(test, name), getattr(expected, name), 1e-10, gaps=True)
+        assert np.isfinite(host(getattr(test, name))[tested]).all(), name
+    assert_close(test.df_[1], expected.df_[1], gaps=True)
     assert test.classes_.tolist() == expected.classes_.tolist()
 
 

@@ -16,7 +16,15 @@ from geomstats_shrink import (
     log_euclidean_spd,
 )
 from geomstats_shrink.io import load_summary, save_summary
-from tests.support import assert_close, coordinates, host, matrices, random_study
+from tests.means.naive import assert_same_fit
+from tests.support import (
+    assert_close,
+    coordinates,
+    host,
+    matrices,
+    random_study,
+    uneven_study,
+)
 
 FIXTURES = Path(__file__).parent / "fixtures"
 SPACE = log_euclidean_spd(2)
@@ -47,7 +55,7 @@ def summary_of(X, space=SPACE, **arguments):
 @pytest.mark.parametrize("n", [1, 3, 7])
 @pytest.mark.parametrize("method", [SureFrechetMean, SureFullFrechetMean])
 def test_centres_pool_their_files_and_add_subjects_later(rng, stored, method, n):
-    X, space = random_study(rng, 12, (4, 3), n), log_euclidean_spd(n)
+    X, space = uneven_study(rng, 12, (4, 3), n), log_euclidean_spd(n)
     X[2, 0, 0] = np.nan
     weights, mask = rng.uniform(1, 5, 12), np.arange(12).reshape(4, 3) != 5
     first, *others = (
@@ -57,9 +65,7 @@ def test_centres_pool_their_files_and_add_subjects_later(rng, stored, method, n)
     pooled = method(space, on_invalid="omit").fit_summary(stored(first.merge(*others)))
     pooled.partial_fit(X[10:], weights=weights[10:])
     whole = method(space, on_invalid="omit").fit(X, weights=weights, mask=mask)
-    for name in ("estimate_", "n_samples_", "risk_", "covariance_"):
-        if hasattr(whole, name):
-            assert_close(getattr(pooled, name), getattr(whole, name))
+    assert_same_fit(pooled, whole)
 
 
 @pytest.mark.parametrize("paired", [False, True])
@@ -195,7 +201,7 @@ def test_version_1_means_open_and_can_be_extended(name, n):
     old = SureFullFrechetMean(space).fit_summary(summary)
     assert_close(old.sample_mean_[0], matrices(coordinates(X[:4, 0]).mean(0)))
     new = SureFullFrechetMean(space).fit(X, mask=MASK)
-    assert_close(old.partial_fit(X[4:]).covariance_, new.covariance_)
+    assert_same_fit(old.partial_fit(X[4:]), new)
 
 
 def test_version_1_groups_open():
@@ -203,4 +209,5 @@ def test_version_1_groups_open():
     old = TweedieGroupTest(SPACE, method="mom")
     old.fit_summary(load_summary(FIXTURES / "v1-groups.npz"))
     new = TweedieGroupTest(SPACE, method="mom").fit(X, y, {"age": age}, mask=MASK)
-    assert_close(old.t2_, new.t2_)
+    assert_close(host(old.t2_)[MASK > 0], host(new.t2_)[MASK > 0])
+    assert np.isnan(host(old.t2_)[MASK == 0]).all()

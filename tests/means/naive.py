@@ -5,11 +5,12 @@ import pytest
 
 from geomstats_shrink import (
     SiteFrechetMean,
+    SureAutoFrechetMean,
     SureFrechetMean,
     SureFullFrechetMean,
     log_euclidean_spd,
 )
-from tests.support import assert_close, coordinates, native
+from tests.support import assert_close, coordinates, host, native
 
 _COMMON = ["estimate_", "sample_mean_", "n_samples_", "risk_"]
 _SHRUNKEN = [*_COMMON, "shrinkage_", "sample_risk_", "prior_mean_", "lambda_"]
@@ -21,7 +22,9 @@ ATTRIBUTES = {
         *["covariance_", "covariance_shrinkage_", "covariance_risk_"],
         *["prior_covariance_", "nu_", "psi_"],
     ],
+    SureAutoFrechetMean: [*_COMMON, "shrinkage_", "sample_risk_"],
 }
+MAPS = {"estimate_", "sample_mean_", "shrinkage_", "covariance_", "covariance_shrinkage_"}
 every_mean = pytest.mark.parametrize("method", list(ATTRIBUTES))
 every_shrinkage = pytest.mark.parametrize("method", list(ATTRIBUTES)[1:])
 
@@ -46,8 +49,14 @@ def converged(peer):
 
 
 def assert_same_fit(actual, expected, **tolerances):
+    """Compare all results. They may be NaN only at sites with fewer than 3 samples."""
+    served = host(expected.n_samples_) >= 3
     for name in ATTRIBUTES[type(expected)]:
-        assert_close(getattr(actual, name), getattr(expected, name), **tolerances)
+        ours, theirs = host(getattr(actual, name)), host(getattr(expected, name))
+        assert_close(ours, theirs, gaps=name in MAPS, **tolerances)
+        assert name not in MAPS or np.isfinite(ours[served]).all(), name
+    if type(expected) is SureAutoFrechetMean:
+        assert actual.choice_ == expected.choice_
 
 
 def statistics(X):

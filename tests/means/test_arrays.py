@@ -43,7 +43,7 @@ def test_results_keep_the_dtype_and_are_exactly_symmetric(rng, method, n, dtype)
         assert isinstance(value, xp.Tensor if ON_TORCH else (np.ndarray, np.generic))
         assert dtype_name(value) == ("int64" if name == "n_samples_" else dtype)
         if value.ndim > 1:
-            np.testing.assert_array_equal(host(value), host(value).swapaxes(-1, -2))
+            assert_close(value, host(value).swapaxes(-1, -2), rtol=0, atol=0)
 
 
 @every_mean

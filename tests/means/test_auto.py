@@ -12,7 +12,7 @@ from geomstats_shrink import (
     log_euclidean_spd,
 )
 from geomstats_shrink.simulation import sample_lniw
-from tests.support import coordinates, host, matrices, numpy_only
+from tests.support import assert_close, coordinates, host, matrices, numpy_only
 
 SPACE = log_euclidean_spd(3)
 
@@ -56,7 +56,7 @@ def test_the_bandwidth_follows_the_data_and_is_in_the_unit_of_the_voxels(rng):
     assert rough.bandwidth_ <= 2 < 8 <= gentle.bandwidth_
     scaled = auto(fields[1], spatial=True, voxel_size=2.5)
     assert scaled.bandwidth_ == 2.5 * gentle.bandwidth_
-    np.testing.assert_allclose(host(scaled.estimate_), host(gentle.estimate_), atol=1e-9)
+    assert_close(scaled.estimate_, gentle.estimate_, 1e-7, 1e-9)
 
 
 def test_voxel_sizes_help_on_thick_slices(rng):
@@ -149,6 +149,7 @@ def test_useless_options_do_no_harm(rng):
 
 
 @numpy_only
+@pytest.mark.slow
 @pytest.mark.parametrize("signal", [0.05, 0.2, 0.5])
 def test_five_sites_are_no_worse_than_the_plain_mean(rng, signal):
     losses = np.zeros(2)
@@ -160,6 +161,7 @@ def test_five_sites_are_no_worse_than_the_plain_mean(rng, signal):
 
 
 @numpy_only
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [2, 4, 40])
 def test_the_risk_matches_the_loss_when_noise_is_correlated_between_sites(rng, n):
     totals = np.zeros(2)
@@ -181,6 +183,7 @@ def test_noise_that_all_sites_share_is_not_mistaken_for_noise_to_remove(rng):
 
 
 @numpy_only
+@pytest.mark.slow
 @pytest.mark.parametrize(("lambda_", "nu"), [(10, 15), (10, 30), (50, 15), (50, 30)])
 def test_within_3_percent_of_sure_full_on_the_papers_model(lambda_, nu):
     losses = np.zeros(2)
@@ -194,6 +197,7 @@ def test_within_3_percent_of_sure_full_on_the_papers_model(lambda_, nu):
 
 
 @numpy_only
+@pytest.mark.slow
 @pytest.mark.parametrize(("n_scans", "target"), [(2, 0.72), (3, 0.77)])
 def test_repeat_scans(data_dir, n_scans, target):
     scans, mask = protocols.load_dti(data_dir)

@@ -1,26 +1,25 @@
-"""SureAutoFrechetMean on all that users bring, in batches, and on both backends."""
+"""The inputs and options of SureAutoFrechetMean that the other means do not share."""
 
 import pickle
-import sys
 
 import numpy as np
 import pytest
 from geomstats.geometry.spd_matrices import SPDEuclideanMetric, SPDMatrices
 from sklearn.base import clone
 
-from geomstats_shrink import SiteFrechetMean, SureAutoFrechetMean, log_euclidean_spd
+from geomstats_shrink import SureAutoFrechetMean, log_euclidean_spd
 from geomstats_shrink._backend import xp
+from tests.means.naive import ATTRIBUTES, assert_same_fit
 from tests.support import (
     assert_close,
     host,
     matrices,
     native,
     random_study,
-    run_on_numpy,
     torch_only,
 )
 
-RESULTS = "estimate_", "sample_mean_", "shrinkage_", "risk_", "sample_risk_", "n_samples_"
+RESULTS = ATTRIBUTES[SureAutoFrechetMean]
 
 
 def auto(n=2, **options):
@@ -35,19 +34,13 @@ def image(rng, n_samples=4, shape=(12, 10)):
     return matrices(z[1:]), matrices(z[0])
 
 
-def assert_same(ours, theirs, tolerance=1e-10):
-    assert ours.choice_ == theirs.choice_
-    for name in RESULTS:
-        assert_close(getattr(ours, name), getattr(theirs, name), tolerance, tolerance)
-
-
 def test_clone_pickle_and_repr(rng):
     X, atlas = image(rng)
     mean = auto(spatial=True, voxel_size=(1, 2), reference=atlas).fit(X[:3])
     assert "spatial=True" in repr(mean)
-    assert_same(clone(mean).fit(X[:3]), mean)
+    assert_same_fit(clone(mean).fit(X[:3]), mean)
     restored = pickle.loads(pickle.dumps(mean))
-    assert_same(restored.partial_fit(X[3:]), mean.fit(X))
+    assert_same_fit(restored.partial_fit(X[3:]), mean.fit(X))
 
 
 def test_it_reports_its_choice_among_the_candidates(rng):
@@ -68,16 +61,7 @@ def test_batches_give_the_result_of_one_fit(rng, size):
     streamed = auto(spatial=True, reference=atlas, on_invalid="omit")
     for i in range(0, 20, size):
         streamed.partial_fit(X[i : i + size], weights=weights[i : i + size], mask=mask)
-    assert_same(streamed, clone(streamed).fit(X, weights=weights, mask=mask))
-
-
-def test_a_refused_batch_changes_nothing(rng):
-    X, _ = image(rng)
-    mean = auto(spatial=True).partial_fit(X[:3])
-    for bad in (-X[3:], X[3:, 1:]):
-        with pytest.raises(ValueError, match=r"positive|grids differ"):
-            mean.partial_fit(bad)
-    assert_same(mean.partial_fit(X[3:]), auto(spatial=True).fit(X))
+    assert_same_fit(streamed, clone(streamed).fit(X, weights=weights, mask=mask))
 
 
 def test_sites_outside_the_mask_or_without_data_affect_no_other(rng):
@@ -90,7 +74,7 @@ def test_sites_outside_the_mask_or_without_data_affect_no_other(rng):
         starved = auto(**options).fit(X)
     assert np.isnan(host(masked.estimate_)[~mask]).all()
     assert np.isfinite(host(masked.estimate_)[mask]).all()
-    assert_close(starved.estimate_, masked.estimate_)
+    assert_close(starved.estimate_, masked.estimate_, gaps=True)
 
 
 def test_sites_with_fewer_observations_move_further(rng):
@@ -104,16 +88,10 @@ def test_a_weight_of_zero_drops_the_sample_and_the_scale_does_not_matter(rng):
     X, weights = image(rng, 48)[0], np.tile(np.eye(16)[0], 3)
     dropped = auto(spatial=True).fit(X[::16])
     for scale in (1, 1e-200, 1e200):
-        assert_same(auto(spatial=True).fit(X, weights=scale * weights), dropped)
+        assert_same_fit(auto(spatial=True).fit(X, weights=scale * weights), dropped)
     X[weights == 0] = np.nan
     with pytest.warns(UserWarning, match="Drop the empty samples"):
         auto(on_invalid="omit").fit(X)
-
-
-def test_labels_are_sites(rng):
-    X = random_study(rng, 5, (30,), 2)
-    labelled = auto().fit(X.reshape(-1, 2, 2), sites=np.tile(np.arange(30), 5))
-    assert_same(labelled, auto().fit(X))
 
 
 @pytest.mark.parametrize("factor", [1e-27, 1e6])
@@ -129,7 +107,8 @@ def test_it_follows_scaling_and_rotation(rng, factor):
 
 def test_float32_stays_float32(rng):
     mean = auto(spatial=True).fit(native(image(rng)[0].astype(np.float32)))
-    assert {host(getattr(mean, name)).dtype.name for name in RESULTS[:-1]} == {"float32"}
+    names = set(RESULTS) - {"n_samples_"}
+    assert {host(getattr(mean, name)).dtype.name for name in names} == {"float32"}
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (1, 1)])
@@ -200,10 +179,6 @@ def test_what_it_cannot_work_from_is_refused(rng):
     X = random_study(rng, 6, (), 2)
     with pytest.raises(ValueError, match="1-D, 2-D or 3-D grid"):
         auto(spatial=True).fit(X, sites=np.arange(6) % 2)
-    with pytest.raises(ValueError, match="sites= with partial_fit"):
-        auto().partial_fit(X, sites=np.arange(6) % 2)
-    with pytest.raises(ValueError, match="SureFullFrechetMean"):
-        auto().fit_summary(SiteFrechetMean(log_euclidean_spd(2)).fit(X).summary_)
     with pytest.raises(ValueError, match="at least 2"):
         auto().fit(X[None])
 
@@ -223,22 +198,3 @@ def test_gradients_flow_through_the_fitted_weights(rng, spatial):
     assert xp.autograd.gradcheck(
         estimate, (X, atlas), atol=1e-7, rtol=1e-4, fast_mode=True
     )
-
-
-def results():
-    rng = np.random.default_rng(0)
-    X, atlas = image(rng, 5, (20, 20))
-    X[rng.uniform(size=X.shape[:3]) < 0.05] = np.nan
-    offers = {}, {"spatial": True}, {"spatial": True, "reference": atlas}
-    fits = [auto(on_invalid="omit", **options).fit(X) for options in offers]
-    return np.concatenate([host(getattr(f, n)).ravel() for f in fits for n in RESULTS])
-
-
-@torch_only
-def test_numpy_and_torch_agree(tmp_path):
-    run_on_numpy("tests.means.test_auto_inputs", tmp_path / "numpy.npy")
-    assert_close(results(), np.load(tmp_path / "numpy.npy"))
-
-
-if __name__ == "__main__":
-    np.save(sys.argv[1], results())

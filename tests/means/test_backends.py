@@ -5,11 +5,21 @@ import sys
 import numpy as np
 import pytest
 
+from examples.benchmarks import calibration
+from geomstats_shrink import SureAutoFrechetMean, TweedieGroupTest
 from tests.means.naive import ATTRIBUTES, fit
-from tests.support import host, numpy_only, random_study, run_on_numpy, torch_only
+from tests.means.test_auto_inputs import image
+from tests.support import (
+    assert_close,
+    host,
+    numpy_only,
+    random_study,
+    run_on_numpy,
+    torch_only,
+)
 
 
-def results():
+def means():
     rng, found = np.random.default_rng(0), {}
     for n in (1, 2, 3, 6):
         X, weights = random_study(rng, 8, (5, 6), n), rng.uniform(0.5, 2, 8)
@@ -30,25 +40,60 @@ def results():
     return found
 
 
-@torch_only
-def test_numpy_and_torch_agree(tmp_path):
-    run_on_numpy("tests.means.test_backends", tmp_path / "numpy.npz")
-    with np.load(tmp_path / "numpy.npz") as theirs:
-        assert theirs["backend"] == "numpy"
-        for key, value in results().items():
-            np.testing.assert_allclose(value, theirs[key], 1e-10, 1e-13, err_msg=key)
+def adaptive_means():
+    rng, found = np.random.default_rng(0), {}
+    X, atlas = image(rng, 5, (20, 20))
+    X[rng.uniform(size=X.shape[:3]) < 0.05] = np.nan
+    for options in ({}, {"spatial": True}, {"spatial": True, "reference": atlas}):
+        mean = fit(SureAutoFrechetMean, X, on_invalid="omit", **options)
+        for name in ATTRIBUTES[SureAutoFrechetMean]:
+            found[f"image {list(options)} {name}"] = host(getattr(mean, name))
+    return found
+
+
+def group_tests():
+    """Fit each design whose error rates are simulated on numpy alone."""
+    rng, found = np.random.default_rng(0), {}
+    unequal = {k: v for k, v in calibration.APPROXIMATE.items() if "18" in k}
+    for count, designs in [
+        (0, calibration.PARAMETRIC | unequal),
+        (99, calibration.PERMUTED),
+    ]:
+        for design, (sizes, holds, options) in designs.items():
+            test = TweedieGroupTest(
+                calibration.SPACE,
+                n_permutations=count,
+                random_state=0,
+                on_invalid="omit",
+                **options,
+            )
+            effects = rng.gamma(2, 5, (8, 8))
+            test.fit(**calibration.simulate(rng, sizes, (8, 8), holds, effects))
+            for name in ["t2_", "pvalue_", "noncentrality_"] + ["pvalue_fwe_"] * bool(
+                count
+            ):
+                found[f"{design} {count} {name}"] = host(getattr(test, name))
+    return found
+
+
+@pytest.fixture(scope="module")
+def on_numpy(tmp_path_factory):
+    path = tmp_path_factory.mktemp("backends") / "numpy.npz"
+    run_on_numpy("tests.means.test_backends", path)
+    with np.load(path) as saved:
+        assert saved["backend"] == "numpy"
+        return dict(saved)
 
 
 @torch_only
-def test_a_threaded_fit_gives_torch_its_threads_back(rng):
-    torch = pytest.importorskip("torch")
-    before = torch.get_num_threads()
-    torch.set_num_threads(3)
-    try:
-        fit(next(iter(ATTRIBUTES)), random_study(rng, 4, (8,), 5), n_jobs=2)
-        assert torch.get_num_threads() == 3
-    finally:
-        torch.set_num_threads(before)
+@pytest.mark.parametrize(
+    ("results", "rtol", "atol"),
+    [(means, 1e-10, 1e-13), (adaptive_means, 1e-10, 1e-12), (group_tests, 1e-7, 0)],
+)
+def test_numpy_and_torch_agree(on_numpy, results, rtol, atol):
+    for key, value in results().items():
+        print(key)  # the last line of a failure's output names the culprit
+        assert_close(value, on_numpy[key], rtol, atol, gaps="gappy" in key)
 
 
 @numpy_only
@@ -57,7 +102,7 @@ def test_on_numpy_a_tensor_is_read_unless_its_gradient_would_be_lost(rng):
     X = random_study(rng, 4, (3,))
     mean = fit(next(iter(ATTRIBUTES)), X)
     expected = mean.estimate_
-    np.testing.assert_array_equal(mean.fit(torch.tensor(X)).estimate_, expected)
+    assert_close(mean.fit(torch.tensor(X)).estimate_, expected, rtol=0, atol=0)
     with pytest.raises(TypeError, match="GEOMSTATS_BACKEND=pytorch"):
         mean.fit(torch.tensor(X, requires_grad=True))
 
@@ -65,4 +110,6 @@ def test_on_numpy_a_tensor_is_read_unless_its_gradient_would_be_lost(rng):
 if __name__ == "__main__":
     from geomstats_shrink._backend import xp
 
-    np.savez(sys.argv[1], backend=xp.__name__, **results())
+    np.savez(
+        sys.argv[1], backend=xp.__name__, **means(), **adaptive_means(), **group_tests()
+    )

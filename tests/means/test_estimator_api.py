@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.validation import check_is_fitted
 
-from geomstats_shrink import SureFrechetMean, log_euclidean_spd
+from geomstats_shrink import SureFrechetMean, SureFullFrechetMean, log_euclidean_spd
 from geomstats_shrink._means.base import FrechetMeanBase
 from tests.means.naive import ATTRIBUTES, assert_same_fit, every_mean, fit, tuned
 from tests.support import assert_close, host, native, random_study
@@ -99,7 +99,7 @@ def test_editing_the_input_or_a_result_changes_no_other_result(rng, method):
         value = getattr(mean, name)
         assert_close(value, getattr(expected, name))
         host(value)[...] = 0
-    if method is not next(iter(ATTRIBUTES)):
+    if method in (SureFrechetMean, SureFullFrechetMean):  # the others have no sure()
         assert_close(mean.sure(), expected.risk_)
 
 

@@ -3,10 +3,16 @@
 import numpy as np
 import pytest
 
-from geomstats_shrink import SureFrechetMean, SureFullFrechetMean, log_euclidean_spd
+from geomstats_shrink import (
+    SureAutoFrechetMean,
+    SureFrechetMean,
+    SureFullFrechetMean,
+    log_euclidean_spd,
+)
 from geomstats_shrink._backend import xp
 from tests.means.naive import (
     ATTRIBUTES,
+    MAPS,
     assert_same_fit,
     every_mean,
     every_shrinkage,
@@ -27,13 +33,16 @@ def study(rng, n=2):
 
 
 def outputs(mean):
-    """Join all differentiable results, leaving out the NaN of unused sites."""
-    for name in ("shrinkage_", "covariance_shrinkage_"):
-        if hasattr(mean, name):
-            assert 0 < np.nanmin(host(getattr(mean, name))) < 1
-    names = [name for name in ATTRIBUTES[type(mean)] if name != "n_samples_"]
-    values = xp.cat([getattr(mean, name).reshape(-1) for name in names])
-    return values[~values.isnan()]
+    """Join all differentiable results, leaving out the unused sites."""
+    used, values = mean.n_samples_ > 0, []
+    for name in ATTRIBUTES[type(mean)]:
+        value = getattr(mean, name)[used] if name in MAPS else getattr(mean, name)
+        assert value.isfinite().all(), name
+        if name.endswith("shrinkage_"):
+            assert 0 < value.min() < 1
+        if name != "n_samples_":
+            values.append(value.reshape(-1))
+    return xp.cat(values)
 
 
 def gradcheck(function, *arrays):
@@ -136,7 +145,9 @@ def test_full_shrinkage_has_the_gradient_of_the_grand_mean(rng, method):
     X = np.repeat(random_study(rng, 4, (1,), 2), 3, axis=1)
     X[0, 0] *= 1.01
     mean = method(log_euclidean_spd(2))
-    assert_close(mean.fit(X).shrinkage_, np.ones(3))
+    # The sites share all their noise, so the adaptive mean rightly moves none of them.
+    weight = 0 if method is SureAutoFrechetMean else 1
+    assert_close(mean.fit(X).shrinkage_, np.full(3, weight))
     gradcheck(lambda X: mean.fit(X).estimate_, X)
 
 

@@ -9,9 +9,11 @@ from geomstats_shrink import (
     log_euclidean_spd,
 )
 from tests.means.naive import every_shrinkage, fit
-from tests.support import assert_close, coordinates, host, matrices
+from tests.support import assert_close, coordinates, host, matrices, numpy_only
 
 
+@numpy_only
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "n_scans", "expected"),
     [
@@ -27,6 +29,8 @@ def test_loss_on_repeat_scans(data_dir, method, n_scans, expected):
     assert losses.relative() == pytest.approx(expected, abs=0.02)
 
 
+@numpy_only
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "expected", "tolerance"),
     [

@@ -4,24 +4,42 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from geomstats_shrink import SiteFrechetMean, SureFrechetMean, SureFullFrechetMean
-from tests.means.naive import assert_same_fit, every_mean, every_shrinkage, fit
-from tests.support import assert_close, coordinates, host, matrices, random_study
+from geomstats_shrink import (
+    SiteFrechetMean,
+    SureAutoFrechetMean,
+    SureFrechetMean,
+    SureFullFrechetMean,
+)
+from tests.means.naive import (
+    ATTRIBUTES,
+    MAPS,
+    assert_same_fit,
+    every_mean,
+    every_shrinkage,
+    fit,
+)
+from tests.support import (
+    assert_close,
+    coordinates,
+    host,
+    matrices,
+    random_study,
+    uneven_study,
+)
 
 
 @every_mean
 @pytest.mark.parametrize("dtype", [bool, float])
 def test_sites_outside_the_mask_are_nan_and_never_read(rng, method, dtype):
-    X, mask = random_study(rng, 5, (4, 6)), rng.uniform(size=(4, 6)) < 0.6
+    X, mask = uneven_study(rng, 5, (4, 6)), rng.uniform(size=(4, 6)) < 0.6
     X[:, ~mask] = rng.standard_normal((3, 3))
     masked, alone = fit(method, X, mask=mask.astype(dtype)), fit(method, X[:, mask])
 
-    assert_close(host(masked.estimate_)[mask], alone.estimate_)
     assert_close(masked.risk_, alone.risk_)
     assert_close(masked.n_samples_, 5 * mask)
-    for name in ("estimate_", "sample_mean_", "shrinkage_", "covariance_"):
-        if hasattr(masked, name):
-            assert np.isnan(host(getattr(masked, name))[~mask]).all()
+    for name in MAPS.intersection(ATTRIBUTES[method]):
+        assert_close(host(getattr(masked, name))[mask], getattr(alone, name))
+        assert np.isnan(host(getattr(masked, name))[~mask]).all()
 
 
 def test_known_variances_are_read_inside_the_mask_only(rng):
@@ -36,11 +54,15 @@ def test_known_variances_are_read_inside_the_mask_only(rng):
 @pytest.mark.parametrize("n", [3, 6])
 @pytest.mark.parametrize("container", [list, np.array, pd.Series, pd.Categorical])
 def test_labels_equal_a_grid_with_missing_observations(rng, method, n, container):
-    X, names = random_study(rng, 15, (4,), n), np.array(["a", "b", "cc", "d"])
+    X, names = uneven_study(rng, 15, (4,), n), np.array(["a", "b", "cc", "d"])
     present = np.arange(15)[:, None] < [3, 15, 6, 3]
     X[~present] = np.nan
     order = rng.permutation(present.sum())
-    labels = names[np.nonzero(present)[1]][order].tolist()
+    site = np.nonzero(present)[1]
+    if method is SureAutoFrechetMean:
+        # It takes the k-th samples of all labels for one subject, so only labels mix.
+        order[np.argsort(site[order], kind="stable")] = np.argsort(site, kind="stable")
+    labels = names[site[order]].tolist()
 
     labelled = fit(method, X[present][order], sites=container(labels))
     assert_same_fit(labelled, fit(method, X, on_invalid="omit"))
@@ -49,7 +71,7 @@ def test_labels_equal_a_grid_with_missing_observations(rng, method, n, container
 
 @every_mean
 def test_labels_combine_with_weights_and_a_mask(rng, method):
-    X, weights = random_study(rng, 5, (6,)), rng.uniform(0.5, 2, 5)
+    X, weights = uneven_study(rng, 5, (6,)), rng.uniform(0.5, 2, 5)
     mask, labels = np.arange(6) != 2, np.tile(np.arange(6), 5)
     labelled = fit(method, X.reshape(30, 3, 3), np.repeat(weights, 6), mask, labels)
     assert_same_fit(labelled, fit(method, X, weights, mask))

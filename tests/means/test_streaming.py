@@ -8,13 +8,14 @@ from geomstats.geometry.spd_matrices import SPDEuclideanMetric, SPDMatrices
 
 from geomstats_shrink import (
     SiteFrechetMean,
+    SureAutoFrechetMean,
     SureFrechetMean,
     SureFullFrechetMean,
     TweedieGroupTest,
     log_euclidean_spd,
 )
 from tests.means.naive import assert_same_fit, every_mean, fit
-from tests.support import assert_close, host, native, random_study
+from tests.support import assert_close, host, native, random_study, uneven_study
 
 SPACE = log_euclidean_spd(3)
 EUCLIDEAN = SPDMatrices(3).equip_with_metric(SPDEuclideanMetric)
@@ -26,7 +27,7 @@ CUTS = [[1], [13], [2, 3, 9], range(1, 14)]
 @pytest.mark.parametrize("cuts", CUTS)
 @pytest.mark.parametrize("messy", [False, True])
 def test_any_batches_equal_one_fit(rng, method, n, cuts, messy):
-    X, weights, mask = random_study(rng, 14, (4, 5), n), None, None
+    X, weights, mask = uneven_study(rng, 14, (4, 5), n), None, None
     if messy:
         X[rng.uniform(size=(14, 4, 5)) < 0.2] = X[1] = np.nan
         weights, mask = rng.uniform(0.2, 5, 14), rng.uniform(size=(4, 5)) < 0.8
@@ -47,6 +48,10 @@ def test_any_batches_equal_one_fit(rng, method, n, cuts, messy):
 def test_labels_may_appear_in_any_batch(rng, method, n, step):
     labels = rng.permutation(np.repeat(["left", "r", "middle"], [4, 15, 6]))
     X, mean = random_study(rng, 25, (), n), method(log_euclidean_spd(n))
+    if method is SureAutoFrechetMean:  # a stated limit: it does not stream labels
+        with pytest.raises(ValueError, match="cannot combine sites= with partial_fit"):
+            mean.partial_fit(X[:step], sites=labels[:step].tolist())
+        return
     for i in range(0, 25, step):
         mean.partial_fit(X[i : i + step], sites=labels[i : i + step].tolist())
     assert_same_fit(mean, fit(method, X, sites=labels))
@@ -126,7 +131,9 @@ def test_precision_is_float32_only_if_every_batch_is(rng):
     ],
 )
 def test_a_refused_batch_leaves_the_state(rng, method, batch, message):
-    X = random_study(rng, 7, (8,))
+    X = uneven_study(rng, 7, (8,))
+    if method is SureAutoFrechetMean and "sites" in batch(X):
+        message = "cannot combine sites= with partial_fit"
     mean = method(SPACE).partial_fit(X[:4])
     with pytest.raises(ValueError, match=message):
         mean.partial_fit(**batch(X))
@@ -150,11 +157,15 @@ def test_a_change_of_metric_between_batches_is_refused(rng):
 
 @every_mean
 def test_summaries_of_any_mean_merge_in_any_order(rng, method):
-    X, weights = random_study(rng, 9, (8,)), rng.uniform(0.5, 2, 9)
+    X, weights = uneven_study(rng, 9, (8,)), rng.uniform(0.5, 2, 9)
     a, b, c = (
         fit(SiteFrechetMean, X[rows], weights[rows]).summary_
         for rows in np.split(np.arange(9), [1, 5])
     )
+    if method is SureAutoFrechetMean:  # a stated limit: it needs more than a summary
+        with pytest.raises(ValueError, match="summary to SureFullFrechetMean"):
+            method(SPACE).fit_summary(a.merge(b, c))
+        return
     for merged in (a.merge(b, c), c.merge(b.merge(a))):
         assert merged.n_samples == 9
         assert_same_fit(method(SPACE).fit_summary(merged), fit(method, X, weights))
@@ -166,7 +177,7 @@ def summary(X, space=SPACE, **arguments):
     return SiteFrechetMean(space).fit(X, **arguments).summary_
 
 
-@pytest.mark.filterwarnings("ignore:.*sites")
+@pytest.mark.filterwarnings("ignore:Too few sites")
 @pytest.mark.parametrize(
     ("other", "message"),
     [
