@@ -33,7 +33,7 @@ def test_every_block_runs(page, tmp_path, monkeypatch, request):
         assert language in ("python", "sh", "text", "json"), "name the block's language"
         if language == "sh" and code.strip() == DEMO:
             shutil.copytree(request.getfixturevalue("demo")[0], "demo")
-        elif language == "sh":
+        elif language == "sh" and not ON_TORCH:  # tests/cli runs the rest on torch
             run_shell(without_ci_commands(code), tmp_path)
         elif language == "python" and (ON_TORCH or not code.startswith("# pytorch")):
             exec(compile(code, page.name, "exec"), namespace)

@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 from geomstats_shrink.io._arrays import ArrayFile
+from tests.support import numpy_only
+
+pytestmark = numpy_only
 
 STACK = np.arange(36.0).reshape(4, 3, 3)
 

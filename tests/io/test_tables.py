@@ -2,6 +2,9 @@ import pytest
 
 from geomstats_shrink.io import _cells as cells
 from geomstats_shrink.io._tables import read_table
+from tests.support import numpy_only
+
+pytestmark = numpy_only
 
 CLEAN = "id,group,age\na,témoin,61.5\nb,patient,70.25\nc,témoin,58\n"
 SAVED = {

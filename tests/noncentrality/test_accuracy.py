@@ -8,7 +8,9 @@ import pytest
 from examples.benchmarks.noncentrality import SCENES, measure
 from geomstats_shrink import estimate_noncentrality, fit_noncentrality
 from geomstats_shrink.simulation import two_group_scene
-from tests.support import host
+from tests.support import host, numpy_only
+
+pytestmark = [numpy_only, pytest.mark.slow]
 
 MOM, LINDSEY, NPMLE, KNOWN = range(4)
 

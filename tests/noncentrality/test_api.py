@@ -4,7 +4,7 @@ import pytest
 
 from geomstats_shrink import estimate_noncentrality, fit_noncentrality
 from geomstats_shrink._noncentrality import lindsey, npmle
-from tests.support import assert_close, host, native
+from tests.support import assert_close, host, native, numpy_only
 
 LEARNT = ["npmle", "lindsey"]
 METHODS = [*LEARNT, "mom"]
@@ -28,6 +28,7 @@ def test_the_result_is_like_f_and_nan_affects_nothing(rng, method, dtype):
     assert_close(found[1:], estimate_noncentrality(f[1:], 3, 40, method=method))
 
 
+@numpy_only
 @pytest.mark.parametrize("method", LEARNT)
 @pytest.mark.filterwarnings("ignore:.*did not converge")
 @pytest.mark.parametrize("seed", range(24))

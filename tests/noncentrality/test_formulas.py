@@ -5,7 +5,9 @@ from scipy import special, stats
 from geomstats_shrink._noncentrality.likelihood import log_likelihood_ratio
 from geomstats_shrink._noncentrality.lindsey import to_chi_square, tweedie
 from geomstats_shrink._noncentrality.table import Table
-from tests.support import assert_close
+from tests.support import assert_close, numpy_only
+
+pytestmark = numpy_only
 
 
 @pytest.mark.parametrize("dfn", [1, 3, 6, 21])
