@@ -1,4 +1,5 @@
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
 import joblib
 import pytest
@@ -42,6 +43,8 @@ def assert_serial_during_maps_only(threads, many, one):
     with pytest.raises(ZeroDivisionError):
         list(thread_map(lambda x: 1 / x, [1, 0, 2], 2))
     assert threads() == many
+    with ThreadPoolExecutor(1) as later:  # torch keeps a count for new threads too
+        assert later.submit(threads).result() == many
 
 
 def test_blas_gets_its_threads_back_after_nested_maps_and_after_an_error():
