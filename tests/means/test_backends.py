@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from examples.benchmarks import calibration
-from geomstats_shrink import SureAutoFrechetMean, TweedieGroupTest
+from geomstats_shrink import SureAutoFrechetMean
 from tests.means.naive import ATTRIBUTES, fit
 from tests.means.test_auto_inputs import image
 from tests.support import (
@@ -54,24 +54,17 @@ def adaptive_means():
 def group_tests():
     """Fit each design whose error rates are simulated on numpy alone."""
     rng, found = np.random.default_rng(0), {}
-    unequal = {k: v for k, v in calibration.APPROXIMATE.items() if "18" in k}
-    for count, designs in [
-        (0, calibration.PARAMETRIC | unequal),
-        (99, calibration.PERMUTED),
-    ]:
-        for design, (sizes, holds, options) in designs.items():
-            test = TweedieGroupTest(
-                calibration.SPACE,
-                n_permutations=count,
-                random_state=0,
-                on_invalid="omit",
-                **options,
-            )
-            effects = rng.gamma(2, 5, (8, 8))
-            test.fit(**calibration.simulate(rng, sizes, (8, 8), holds, effects))
-            for name in ["t2_", "pvalue_", "noncentrality_"] + ["pvalue_fwe_"] * bool(
-                count
-            ):
+    designs = [(name, 99, d) for name, d in calibration.PERMUTED.items()]
+    designs += [(name, 0, d) for name, d in calibration.PARAMETRIC.items()]
+    designs += [
+        (name, 0, d) for name, d in calibration.APPROXIMATE.items() if "18" in name
+    ]
+    for design, count, (sizes, holds, options) in designs:
+        test = calibration.make_test(n_permutations=count, random_state=0, **options)
+        study = calibration.simulate(rng, sizes, (8, 8), holds, rng.gamma(2, 5, (8, 8)))
+        test.set_params(method="npmle").fit(**study)
+        for name in ("t2_", "noncentrality_", "pvalue_", "pvalue_fwe_"):
+            if count or name != "pvalue_fwe_":
                 found[f"{design} {count} {name}"] = host(getattr(test, name))
     return found
 

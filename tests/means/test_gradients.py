@@ -145,7 +145,7 @@ def test_full_shrinkage_has_the_gradient_of_the_grand_mean(rng, method):
     X = np.repeat(random_study(rng, 4, (1,), 2), 3, axis=1)
     X[0, 0] *= 1.01
     mean = method(log_euclidean_spd(2))
-    # The sites share all their noise, so the adaptive mean rightly moves none of them.
+    # The sites share their noise, so the adaptive mean rightly moves none of them.
     weight = 0 if method is SureAutoFrechetMean else 1
     assert_close(mean.fit(X).shrinkage_, np.full(3, weight))
     gradcheck(lambda X: mean.fit(X).estimate_, X)
