@@ -5,7 +5,8 @@ from geomstats_shrink._groups.estimator import TweedieGroupTest
 from geomstats_shrink._groups.selection import box_smooth
 from geomstats_shrink._means.auto import SureAutoFrechetMean
 from geomstats_shrink._means.plain import SiteFrechetMean
-from geomstats_shrink._means.sure import SureFrechetMean, SureFullFrechetMean
+from geomstats_shrink._means.sure_fm import SureFrechetMean
+from geomstats_shrink._means.sure_full import SureFullFrechetMean
 from geomstats_shrink._noncentrality.api import (
     NoncentralityFit,
     estimate_noncentrality,

@@ -134,6 +134,12 @@ def full(shape: Sequence[int], value: float, like: Array) -> Array:
     return np.full(shape, value, dtype=np.float64)
 
 
+def zero_rows(n: int, like: Array) -> Array:
+    """Return n rows of zeros, with the dtype, device and memory order of ``like``."""
+    shape = (n, *like.shape[1:])
+    return like.new_zeros(shape) if IS_TORCH else np.zeros_like(like, shape=shape)
+
+
 def eye(n: int, like: Array) -> Array:
     """Return the float64 identity matrix on the device of ``like``."""
     return as_float64(np.eye(n), like)

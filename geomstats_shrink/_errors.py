@@ -19,6 +19,11 @@ def warn(message: str) -> None:
     warnings.warn(message, UserWarning, stacklevel=level)
 
 
+def plural(number: Any, noun: str) -> str:
+    """Write a number of things, for a message."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuse an option that is not one of its choices."""
     if value not in list(choices):

@@ -2,10 +2,11 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import chain, islice
 from typing import TypeVar
 
 import joblib
@@ -27,17 +28,21 @@ def slices(length: int, step: int) -> list[slice]:
     return [slice(i, min(i + step, length)) for i in range(0, length, step)]
 
 
+def as_slice(index: np.ndarray) -> slice | np.ndarray:
+    """Return increasing positions as a slice, which gives a view, if they have no gap."""
+    first, last = int(index[0]), int(index[-1])
+    return slice(first, last + 1) if last - first + 1 == len(index) else index
+
+
 def thread_count(n_jobs: int | None) -> int:
-    """Resolve ``n_jobs``: None is every core up to 8, and -1 is every core."""
+    """Resolve ``n_jobs``: None is every core up to 8, -1 every core, -2 all but one."""
     if n_jobs is None:
         return min(joblib.cpu_count(), _MAX_DEFAULT_THREADS)
-    if n_jobs == -1:
-        return joblib.cpu_count()
-    if not isinstance(n_jobs, int | np.integer) or n_jobs < 1:
+    if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise ValueError(
-            f"n_jobs must be None, -1 or an integer above 0; got {n_jobs!r}."
+            f"n_jobs must be None, or an integer other than 0; got {n_jobs!r}."
         )
-    return int(n_jobs)
+    return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
 
 
 @cache
@@ -59,10 +64,14 @@ def _serial_blas() -> Iterator[None]:
 
 
 def thread_map(
-    function: Callable[[T], R], items: Sequence[T], n_threads: int
+    function: Callable[[T], R], items: Iterable[T], n_threads: int
 ) -> Iterator[R]:
     """Yield ``function(item)`` in order, working only a few items ahead."""
-    if n_threads == 1 or len(items) < 2:
+    items = iter(items)
+    first = list(islice(items, 2))
+    alone, items = len(first) < 2, chain(iter(first), items)
+    del first  # an item may hold much memory
+    if n_threads == 1 or alone:
         yield from map(function, items)
         return
     pending: deque[Future[R]] = deque()

@@ -157,9 +157,7 @@ class Folds:
     ) -> np.ndarray:
         """Minimise a batch of the quadratics over ``a >= 0``. A null move gets 0."""
         weights = self._weights[self._columns(candidates)]
-        diagonals = np.maximum(
-            np.einsum("fkk->fk", grams) * (1 + _RIDGE), gains * weights
-        )
+        diagonals = _penalised(np.einsum("fkk->fk", grams), gains, weights)
         moving = diagonals > 1e-12 * diagonals.max(1, keepdims=True)
         scale = np.sqrt(np.divide(1, diagonals, out=0 * diagonals, where=moving))
         cosines = grams * scale[:, None] * scale[..., None]
@@ -182,6 +180,11 @@ def _typical(weight: Array) -> Array:
     return (weight @ weight) / (weight.sum() + np.finfo(float).tiny)
 
 
+def _penalised(diagonal: Array, gains: Array, weights: Array) -> Array:
+    """Raise the diagonal of G by a ridge, and enough that no move overshoots alone."""
+    return (diagonal * (1 + _RIDGE)).clip(min=gains * weights)
+
+
 def _live_coefficients(moves: Sequence[Move], gains: Sequence[Array]) -> Array:
     """Solve for the positive coefficients again, on the backend, so gradients flow."""
     gram: Array = 0.0
@@ -189,6 +192,6 @@ def _live_coefficients(moves: Sequence[Move], gains: Sequence[Array]) -> Array:
         shifts = xp.stack([(gap[:, part] * w[part]).reshape(-1) for gap, w in moves])
         gram = gram + shifts @ shifts.T
     gain = xp.stack([gain.sum() for gain in gains])
-    floor = gain * xp.stack([_typical(move.weight) for move in moves])
-    raised = xp.maximum(diagonal(gram) * (1 + _RIDGE), floor)
+    weights = xp.stack([_typical(move.weight) for move in moves])
+    raised = _penalised(diagonal(gram), gain, weights)
     return xp.linalg.solve(xp.where(eye(len(gain), gain) > 0, raised, gram), gain)

@@ -34,6 +34,8 @@ class Noise:
     probes : list of arrays, shape=[q, p]
         Fields ``u`` such that ``sum(u u')`` estimates the covariance of the error,
         between sites as well as within them.
+    n_probes : array, shape=[p]
+        How many of them reach each site: one fewer than the batches with a sample there.
     risk : array, shape=[p]
         The estimated risk ``v`` of each mean.
     pooled : array, shape=[p]
@@ -49,6 +51,7 @@ class Noise:
     """
 
     probes: list[Array]
+    n_probes: Array
     risk: Array
     pooled: Array
     precision: Array
@@ -60,7 +63,8 @@ class Noise:
     def of(cls, moments: Moments, batches: Sequence[Moments]) -> "Noise":
         """Take the probes from the means of disjoint batches of the samples."""
         (p, dim), risk, dof = moments.mean.shape, moments.mean_risk(), moments.count - 1
-        probes = _probes(batches)
+        n_probes = sum(xp.ones_like(risk) * (batch.weight > 0) for batch in batches) - 1
+        probes = _probes(batches, n_probes)
         covariance = None
         if dim <= _MAX_MATRIX_DIM and p >= 2 * dim and any(u.any() for u in probes):
             covariance = sum(u @ u.T for u in probes) / p
@@ -68,7 +72,9 @@ class Noise:
         else:
             directions = xp.clip(_directions_from_pairs(probes), 1, dim)
         pooled = moments.trace().sum() / dof.sum() / moments.weight
-        return cls(probes, risk, pooled, moments.weight, dof, directions, covariance)
+        return cls(
+            probes, n_probes, risk, pooled, moments.weight, dof, directions, covariance
+        )
 
     def entanglement(self, gap: Array) -> Array:
         """Return the share of the means' error that the probes predict, beyond chance.
@@ -101,15 +107,16 @@ class Noise:
         )
 
 
-def _probes(batches: Sequence[Moments]) -> list[Array]:
+def _probes(batches: Sequence[Moments], n_probes: Array) -> list[Array]:
     """Compare each batch with all before it, which gives uncorrelated draws of noise."""
     earlier, *later = (batch for batch in batches if batch.weight.any())
     total = sum(batch.weight for batch in batches)
-    draws = sum(xp.ones_like(total) * (batch.weight > 0) for batch in batches) - 1
     probes = []
     for batch in later:
         pooled = earlier.merge(batch)
-        size = ratio(earlier.weight, pooled.weight) * ratio(batch.weight, total * draws)
+        size = ratio(earlier.weight, pooled.weight) * ratio(
+            batch.weight, total * n_probes
+        )
         probes.append(contiguous((batch.mean - earlier.mean).T) * root(size))
         earlier = pooled
     return probes or [0 * earlier.mean.T]

@@ -9,9 +9,6 @@ from geomstats_shrink import __version__
 from geomstats_shrink._cli.atlas import ESTIMATORS
 from geomstats_shrink._cli.compare import PERMUTATIONS
 from geomstats_shrink._cli.metrics import METRICS
-from geomstats_shrink._data.validity import POLICIES
-from geomstats_shrink._noncentrality.api import METHODS
-from geomstats_shrink.io._layouts import LAYOUTS
 
 PROGRAM = "geomstats-shrink"
 
@@ -169,7 +166,7 @@ def _test_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--method",
-        choices=METHODS,
+        choices=("npmle", "lindsey", "mom"),
         default="npmle",
         help="how to estimate non-centralities (default: npmle)",
     )
@@ -197,7 +194,11 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="where to work (default: wherever half of the subjects are valid)",
     )
-    add("--layout", choices=LAYOUTS, help="the order of components (default: inferred)")
+    add(
+        "--layout",
+        choices=("fsl", "mrtrix", "nifti"),
+        help="the order of components (default: inferred)",
+    )
     add("--key", metavar="NAME", help="the array to take from .npz files")
     add(
         "--metric",
@@ -209,7 +210,7 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--on-invalid",
-        choices=POLICIES,
+        choices=("raise", "omit", "clip"),
         default="omit",
         help="what to do with failed fits (default: omit them at their voxel)",
     )

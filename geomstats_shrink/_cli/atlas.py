@@ -1,8 +1,6 @@
 """The ``atlas`` command."""
 
 from argparse import Namespace
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,24 +12,9 @@ from geomstats_shrink import (
     SureFrechetMean,
     SureFullFrechetMean,
 )
-from geomstats_shrink._backend import to_float, to_numpy
-from geomstats_shrink._cli.messages import say
-from geomstats_shrink._cli.metrics import TANGENT
-from geomstats_shrink._cli.output import check_inputs_outside
-from geomstats_shrink._cli.reading.inputs import open_files, open_stack
-from geomstats_shrink._cli.reading.slabs import Slabs, taking_slabs
-from geomstats_shrink._cli.reading.stored import Stored
-from geomstats_shrink._cli.reading.study import Plan, Study
-from geomstats_shrink._cli.reading.subjects import Scan
-from geomstats_shrink._cli.reading.survey import Record, check_alike
-from geomstats_shrink._cli.report import atlas as report
-from geomstats_shrink._cli.results import Results
-from geomstats_shrink._data.moments import check_matrices_fit
-from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._diffusion import fractional_anisotropy, mean_diffusivity
-from geomstats_shrink._means.base import MeanEstimator
-from geomstats_shrink.io._arrays import is_array
-from geomstats_shrink.io._nifti import NiftiFile, describe_shape
+from geomstats_shrink._cli.run import Run
+from geomstats_shrink.diffusion import fractional_anisotropy, mean_diffusivity
+from geomstats_shrink.io import open_study
 
 ESTIMATORS = {
     "auto": SureAutoFrechetMean,
@@ -50,32 +33,23 @@ _FITTED = (
 )
 
 
-def run(options: Namespace, folder: Path, warnings: list[str]) -> str:
-    """Write an atlas into ``folder``, and return the outcome in a line."""
-    plan = _plan(options)
-    kind = taking_slabs(ESTIMATORS[options.estimator])
-    estimator = kind(plan.space, **plan.estimator_options)
-    estimator._check_params()
-    if plan.stored:
-        estimator._check_summary(plan.stored.summary)
-    reference = _read_reference(plan) if options.reference else None
-    with plan.read() as study:
-        if options.covariance:
-            check_matrices_fit(int(study.mask.sum()), plan.space.dim, "--covariance")
-        if reference:
-            check_alike(
-                Record.of(reference, study.survey.sampled), study.survey.records[0]
-            )
-        _fit(estimator, study)
-        if options.spatial:
-            study = study.with_neighbours()
-            _use_neighbours(estimator, study)
-        if reference:
-            estimator.set_params(reference=reference.matrices(study.feed.packing.sources))
-        return _publish(estimator, Results(folder, study, warnings))
+def run(job: Run) -> str:
+    """Write an atlas, and return the outcome in a line."""
+    options = job.options
+    _check_options(options)
+    job.open(options.files, options.reference)
+    _settle(job)
+    mean = ESTIMATORS[options.estimator](**job.estimator_options)
+    if options.estimator == "auto":
+        mean.set_params(spatial=options.spatial, reference=_reference(job))
+    if job.stored:
+        mean.fit_summary(job.stored, partial=True)
+    if options.files:
+        (mean.partial_fit if job.stored else mean.fit)(job.study)
+    return _publish(mean, job)
 
 
-def _plan(options: Namespace) -> Plan:
+def _check_options(options: Namespace) -> None:
     files, auto = options.files, options.estimator == "auto"
     if not (files or options.add_summary):
         raise ValueError("Give the subjects' files, or stored summaries (--add-summary).")
@@ -87,126 +61,86 @@ def _plan(options: Namespace) -> Plan:
     if not auto and (options.reference or options.spatial):
         flag = "--reference" if options.reference else "--spatial"
         raise ValueError(f"{flag} needs --estimator auto, which is the default.")
-    others = options.mask, options.reference, *options.add_summary
-    check_inputs_outside(options.output, [*files, *others])
-    stored = Stored.load(options.add_summary) if options.add_summary else None
-    opened = None
-    if len(files) == 1 and is_array(files[0]):
-        opened = open_stack(files[0], options.key)
-    elif files:
-        opened = open_files(files, options.layout, options.key)
-    plan = Plan.of(options, opened, stored)
 
+
+def _settle(job: Run) -> None:
+    """Fill in and check the options that depend on the files."""
+    options = job.options
     if options.spatial is None:
-        options.spatial = auto and plan.frame.is_image
-    if options.spatial:
-        Sites.of(plan.frame.shape, None).check_grid("--spatial")
-    if plan.n_subjects < 2 and options.estimator != "plain":
+        options.spatial = options.estimator == "auto" and job.is_image
+    if job.n_subjects < 2 and options.estimator != "plain":
         raise ValueError(
             "Shrinkage needs at least 2 subjects to estimate the noise. Give more files, "
             "or pass --estimator plain."
         )
-    if plan.n_subjects < 3 and options.covariance:
+    if job.n_subjects < 3 and options.covariance:
         raise ValueError("--covariance needs at least 3 subjects. Give more, or drop it.")
-    return plan
 
 
-def _read_reference(plan: Plan) -> Scan:
-    options, ours = plan.options, plan.frame
-    if any(Path(options.reference).samefile(path) for path in options.files):
+def _reference(job: Run) -> np.ndarray | None:
+    path, layout = job.options.reference, job.options.layout
+    if not path:
+        return None
+    if any(Path(path).samefile(subject) for subject in job.options.files):
         raise ValueError(
-            f"The reference {options.reference} is also a subject. It must come from "
-            "other scans."
+            f"The reference {path} is also a subject. It must come from other scans."
         )
-    (subject,), frame = open_files([options.reference], options.layout, None)
-    if frame.is_image != ours.is_image or (frame.shape, frame.n) != (ours.shape, ours.n):
-        shapes = (describe_shape((*f.shape, f.n, f.n)) for f in (frame, ours))
-        raise ValueError(
-            f"The reference {frame.owner} must be the same kind of file as {ours.owner}, "
-            f"on the same grid. Their matrices have shapes {' and '.join(shapes)}."
-        )
-    if frame.is_image:
-        NiftiFile.open(options.reference).check_grid(ours.shape, ours.affine, ours.owner)
-    return subject.scan(plan.mask, replace(plan.encoder, policy="omit"), None)
+    with open_study(path, None, layout, like=job.study, lazy=True, progress=False) as one:
+        if len(one) > 1:
+            raise ValueError(f"The reference {path} holds {len(one)} subjects. Give one.")
+        return one.read(0)
 
 
-def _fit(estimator: MeanEstimator, study: Study) -> None:
-    """Summarise the subjects. The estimates are computed when they are first read."""
-    feed = study.feed
-    if study.plan.options.metric == TANGENT:
-        estimator.fit(feed.whole())
-        estimator._adopt(estimator.summary_, estimator.chart_)  # more options follow
-    else:
-        slabs, feed = Slabs.split(feed)
-        if slabs:
-            estimator.partial_fit(slabs)
-        for _, batch in feed.batches():
-            estimator.partial_fit(batch)
-            del batch  # before the next one is read
-    study.add_stored(estimator)
+def _publish(mean: Any, job: Run) -> str:
+    options, mask = job.options, job.study.mask
+    maps = {"mean": np.asarray(mean.estimate_)}
+    name = "mean_tensor" if job.is_image else "mean"
+    job.add_map(name, maps["mean"], "The estimated means, stored as the inputs are.")
+    if job.is_image:
+        fa = np.zeros(mask.shape, np.float32)
+        fa[mask] = fractional_anisotropy(maps["mean"][mask])
+        job.add_map("fa", fa, "Their fractional anisotropy.")
+        job.add_map("md", mean_diffusivity(maps["mean"]), "Their mean diffusivity.")
+    unshrunk = 0 * maps["mean"][..., 0, 0]
+    maps["shrinkage"] = np.asarray(getattr(mean, "shrinkage_", unshrunk))
+    maps["valid_count"] = np.asarray(mean.n_samples_)
+    job.add_map("shrinkage", maps["shrinkage"], "The weight on the target, 0 to 1.")
+    job.add_map("valid_count", maps["valid_count"], "The number of valid subjects.")
+    job.add_map("mask", mask, f"The {job.site}s analysed.")
 
-
-def _use_neighbours(estimator: MeanEstimator, study: Study) -> None:
-    """Put a summary on its grid. A list of sites is quicker to summarise than a box."""
-    frame, sites = study.plan.frame, study.feed.packing.packed
-    size = frame.voxel_size if frame.is_image else None
-    estimator.set_params(spatial=True, voxel_size=size)
-    estimator._adopt(replace(estimator.summary_, _sites=sites), estimator.chart_)
-
-
-def _publish(estimator: Any, results: Results) -> str:
-    study, plan = results.study, results.study.plan
-    frame, unpack = plan.frame, study.feed.packing.unpack
-    say("Estimating the means.")
-    estimate = to_numpy(estimator.estimate_)
-    layout = study.content.layout if study.content else None
-    maps = {"mean": unpack(estimate), "valid_count": unpack(estimator.n_samples_)}
-    results.add_file(
-        partial(frame.write_mean, results.folder, maps["mean"], layout),
-        "The estimated means, stored as the inputs are.",
-    )
-    if frame.is_image:
-        maps["fa"] = unpack(fractional_anisotropy(estimate).astype(np.float32))
-        results.add_map("fa", maps["fa"], "Their fractional anisotropy.")
-        results.add_map(
-            "md", unpack(mean_diffusivity(estimate)), "Their mean diffusivity."
-        )
-    if plan.options.estimator == "plain":
-        maps["shrinkage"] = 0 * maps["mean"][..., 0, 0]
-    else:
-        maps["shrinkage"] = unpack(estimator.shrinkage_)
-    results.add_map("shrinkage", maps["shrinkage"], "The weight on the target, 0 to 1.")
-    results.add_map("valid_count", maps["valid_count"], "The number of valid subjects.")
-    results.add_map("mask", study.mask, f"The {frame.site}s analysed.")
-
-    fitted = {"estimator": type(estimator).__name__} | _fitted(estimator)
-    if plan.options.covariance:
-        arguments = plan.estimator_options | {"chart": estimator.chart_}
-        full = SureFullFrechetMean(plan.space, **arguments).fit_summary(
-            estimator.summary_
-        )
+    fitted = {"estimator": type(mean).__name__} | _fitted(mean)
+    if options.covariance:
+        full = SureFullFrechetMean(**job.estimator_options | {"chart": mean.chart_})
+        full.fit_summary(mean.summary_, partial=True)
         meaning = "SURE.Full's covariances of the chart's coordinates."
-        results.add_map("covariance", unpack(full.covariance_), meaning)
-        fitted |= {"nu": to_float(full.nu_), "covariance_risk": full.covariance_risk_}
-    results.add_summary(estimator.summary_)
-    results.finish(
-        "Tensor atlas" if frame.is_image else "Mean matrices",
-        partial(report.sections, study, maps, fitted),
-        report.methods(study, fitted),
-        fitted,
-    )
-    return report.outcome(study, fitted)
+        job.add_map("covariance", full.covariance_, meaning)
+        fitted |= {"nu": full.nu_, "covariance_risk": full.covariance_risk_}
+    if mask.sum() == 1 and not options.reference:
+        outcome = "This is the plain mean: one site has no others to be shrunk toward."
+    elif "relative_risk" in fitted:
+        share = f"{fitted['relative_risk']:.2f} times that of the plain means"
+        outcome = f"The estimated squared error is {share}."
+    else:
+        outcome = "These are plain means: nothing was shrunk."
+    shown = {"maps": maps, "mask": mask, "candidates": _candidates(fitted)}
+    job.finish(mean.summary_, fitted, outcome=outcome, **shown)
+    return outcome
 
 
-def _fitted(estimator: MeanEstimator) -> dict[str, Any]:
+def _fitted(mean: Any) -> dict[str, Any]:
     """Return the fitted values that this estimator has."""
-    found = {}
-    for name in _FITTED:
-        if hasattr(estimator, name):  # an UnavailableError counts as not having it
-            value = getattr(estimator, name)
-            found[name[:-1]] = (
-                to_numpy(value).tolist() if hasattr(value, "shape") else value
-            )
+    found = {name[:-1]: getattr(mean, name) for name in _FITTED if hasattr(mean, name)}
+    found = {k: v.tolist() if hasattr(v, "shape") else v for k, v in found.items()}
     if found.get("sample_risk"):
         found["relative_risk"] = found["risk"] / found["sample_risk"]
     return found
+
+
+def _candidates(fitted: dict[str, Any]) -> list[dict[str, Any]]:
+    """List the ways of shrinking that were tried: those in the mix first, by risk."""
+    chosen, plain = fitted.get("choice", "").split(" + "), fitted.get("sample_risk") or 1
+    rows = [
+        {"name": name, "risk": risk / plain, "used": "yes" * (name in chosen)}
+        for name, risk in fitted.get("candidate_risks", {}).items()
+    ]
+    return sorted(rows, key=lambda row: (not row["used"], row["risk"]))

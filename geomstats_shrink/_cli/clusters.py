@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from geomstats_shrink._cli.reading.frames import Frame
+from geomstats_shrink._cli.run import Run
 
 _IMAGE_COLUMNS = ["cluster", "voxels", "volume_mm3", "x", "y", "z", "i", "j", "k"]
 _MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 
 
 def find_clusters(
-    frame: Frame, selected: np.ndarray, score: np.ndarray, maps: dict[str, np.ndarray]
+    job: Run, selected: np.ndarray, score: np.ndarray, maps: dict[str, np.ndarray]
 ) -> tuple[np.ndarray, list[str], list[dict[str, Any]]]:
     """Group the selected voxels that touch by a face, an edge or a corner.
 
@@ -22,8 +22,8 @@ def find_clusters(
     """
     sites = np.flatnonzero(selected)
     sites = sites[np.argsort(-score.flat[sites], kind="stable")]
-    if not frame.is_image:
-        rows = [{"site": frame.locate(site), **_at(site, maps)} for site in sites]
+    if job.study.affine is None:
+        rows = [{"site": job.locate(site), **_at(site, maps)} for site in sites]
         return selected, ["site", *maps], rows
 
     labels = ndimage.label(selected, np.ones((3, 3, 3)))[0]
@@ -33,11 +33,12 @@ def find_clusters(
     order = np.lexsort((first, -sizes))
     numbers = np.zeros(len(found) + 1, dtype=int)
     numbers[found[order]] = np.arange(1, len(found) + 1)
-    affine = frame.affine[:3] * _MILLIMETRES.get(frame.header.get_xyzt_units()[0], 1)
+    unit, _ = job.study.header.get_xyzt_units()
+    affine = job.study.affine[:3] * _MILLIMETRES.get(unit, 1)
     volume, rows = abs(np.linalg.det(affine[:, :3])), []
     for number, cluster in enumerate(order, 1):
         peak, size = sites[first[cluster]], sizes[cluster]
-        voxel = np.unravel_index(peak, frame.shape)
+        voxel = np.unravel_index(peak, selected.shape)
         place = number, size, round(size * volume, 3), *affine @ (*voxel, 1), *voxel
         rows.append(dict(zip(_IMAGE_COLUMNS, place, strict=True)) | _at(peak, maps))
     return numbers[labels], [*_IMAGE_COLUMNS, *maps], rows

@@ -1,7 +1,6 @@
 """The ``demo`` command: both jobs, on simulated images and on real connectomes."""
 
 import os
-import shlex
 from collections.abc import Callable
 from glob import glob
 from itertools import combinations
@@ -10,15 +9,11 @@ from pathlib import Path
 import numpy as np
 from geomstats.datasets.utils import load_connectomes
 
-from geomstats_shrink._backend import to_numpy
-from geomstats_shrink._cli.messages import say
+from geomstats_shrink._cli.messages import say, warn
 from geomstats_shrink._cli.output import write_summary, write_table
 from geomstats_shrink._cli.phantom import Phantom
-from geomstats_shrink._cli.report import page
-from geomstats_shrink._cli.results import REPORT
-from geomstats_shrink._errors import warn
+from geomstats_shrink._cli.report.page import write_report
 from geomstats_shrink.io import write_tensors
-from geomstats_shrink.io._nifti import nibabel
 
 SIMULATED = (
     "Simulated data. A tensor phantom of 12 controls and 12 patients. A lesion was "
@@ -39,34 +34,29 @@ def run(folder: Path, execute: Callable[[list[str]], str]) -> str:
     (folder / "data").mkdir()
     jobs = []
     try:
-        nibabel()
+        jobs += [(SIMULATED, job) for job in _write_tensors(folder / "data")]
     except ImportError as error:
         warn(f"The tensor images are left out of the demo. {error}")
-    else:
-        jobs += [(SIMULATED, job) for job in _write_tensors(folder / "data")]
     jobs += [(REAL, job) for job in _write_connectomes(folder / "data")]
 
-    parts, start = [], os.getcwd()
+    start = os.getcwd()
     done: list[dict[str, str]] = []
     os.chdir(folder)  # so that the runs record paths that stay true once it is published
     try:
         for note, job in jobs:
             if not done or note != done[-1]["data"]:
                 say(f"\n{note}")
-                kind, _, details = note.partition(". ")
-                parts.append(page.section(kind, page.paragraph(details)))
             command = f"geomstats-shrink {job}"
             say(f"$ {command}")
-            arguments = shlex.split(job)
-            words = [name for word in arguments for name in sorted(glob(word)) or [word]]
+            words = [
+                name for word in job.split() for name in sorted(glob(word)) or [word]
+            ]
             outcome = execute([*words, "--note", note])
             say(f"  {outcome}")
-            report = f"{arguments[-1]}/{REPORT}"
-            parts += [page.code(command), page.link(report, outcome)]
             done.append({"data": note, "command": command, "outcome": outcome})
     finally:
         os.chdir(start)
-    page.write(folder / REPORT, "geomstats-shrink demo", parts)
+    write_report(folder, "demo", runs=done)
     write_summary(folder, {"command": "demo", "seed": _SEED, "runs": done})
     kinds = dict.fromkeys(run["data"].split()[0].lower() for run in done)
     return f"Ran atlas and compare on {' and on '.join(kinds)} data."
@@ -93,7 +83,7 @@ def _write_tensors(data: Path) -> list[str]:
 
 
 def _write_connectomes(data: Path) -> list[str]:
-    triangles, _, labels = map(to_numpy, load_connectomes(as_vectors=True))
+    triangles, _, labels = map(np.asarray, load_connectomes(as_vectors=True))
     upper = np.zeros((len(labels), _REGIONS, _REGIONS))
     upper[(slice(None), *np.triu_indices(_REGIONS, 1))] = triangles
     correlations = upper + upper.swapaxes(1, 2) + np.eye(_REGIONS)

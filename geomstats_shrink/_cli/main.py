@@ -13,7 +13,8 @@ from geomstats_shrink._cli import atlas, compare, demo
 from geomstats_shrink._cli.arguments import PROGRAM, parse
 from geomstats_shrink._cli.messages import collected_warnings, one_line, speaking
 from geomstats_shrink._cli.output import output_folder
-from geomstats_shrink._cli.results import REPORT
+from geomstats_shrink._cli.report.page import REPORT
+from geomstats_shrink._cli.run import Run
 
 _INTERRUPTED = 130
 
@@ -48,8 +49,8 @@ def _execute(options: Namespace) -> str:
     ):
         if options.command == "demo":
             return demo.run(folder, lambda argv: _execute(parse([*argv, "--quiet"])))
-        job = atlas if options.command == "atlas" else compare
-        return job.run(options, folder, warnings)
+        with Run(options, folder, warnings) as job:
+            return (atlas if options.command == "atlas" else compare).run(job)
 
 
 def _explain(error: Exception) -> str:

@@ -6,28 +6,33 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-LOG = logging.getLogger("geomstats_shrink.command")
+LOG = logging.getLogger("geomstats_shrink")
 
 _FLAGS = {
     r"\b(layout|method)='(\w+)'": r"--\1 \2",
     r"\bon_invalid='(\w+)'": r"--on-invalid \1",
-    r"\b(layout|mask|key|factors)=(?=[ .,])": r"--\1",
+    r"\b(layout|mask|key|factors|levels|scheduler)=(?=[ .,])": r"--\1",
     r"\b(moderated|tfce|spatial)=True": r"--\1",
     r"\bequal_covariance=False": "--unequal-covariance",
+    r"\bdrop_missing=True": "--drop-missing",
     r"\bn_permutations\b": "--permutations",
     r"\bn_jobs\b": "--jobs",
     r"\bSee n_samples_": "See the valid_count map",
     r"\bare NaN\b": "are left empty",
     r"Pass X as \[n_samples,": "Give arrays of shape [subjects,",
+    r"^smooth ": "--smooth ",
     r" Check X\.": "",
-    # The estimators see the sites in a layout of the command's own.
-    r" \(the first is \([\d, ]*\)\)|, the first at X\[[\d, ]*\]": "",
 }
 
 
 def say(message: str) -> None:
     """Tell the user what is happening, unless they asked for quiet."""
     LOG.info(message)
+
+
+def warn(message: str) -> None:
+    """Give a warning, which `collected_warnings` shows and keeps."""
+    warnings.warn(message, stacklevel=2)
 
 
 def one_line(problem: object) -> str:
@@ -49,16 +54,16 @@ def count(number: int, noun: str) -> str:
 def speaking(quiet: bool) -> Iterator[None]:
     """Send our messages to standard error, and hush those of other libraries."""
     root = logging.getLogger()
-    before = root.level, LOG.level, LOG.handlers
+    before = root.level, LOG.level, LOG.handlers, LOG.propagate
     root.setLevel(logging.WARNING)  # importing geomstats sets it to INFO
-    LOG.setLevel(logging.WARNING if quiet else logging.INFO)
+    LOG.setLevel(logging.WARNING if quiet else logging.DEBUG)
     LOG.handlers, LOG.propagate = [logging.StreamHandler()], False
     try:
         yield
     finally:
         root.setLevel(before[0])
         LOG.setLevel(before[1])
-        LOG.handlers = before[2]
+        LOG.handlers, LOG.propagate = before[2:]
 
 
 @contextmanager

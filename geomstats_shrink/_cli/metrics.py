@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from geomstats.geometry import full_rank_correlation_matrices as correlation
 from geomstats.geometry import spd_matrices as spd
 
-from geomstats_shrink.charts import Chart, LogCholeskyMetric, get_chart
+from geomstats_shrink.charts import LogCholeskyMetric
 
 
 class Metric(NamedTuple):
@@ -42,8 +42,3 @@ def make_space(metric: str, n: int) -> Any:
     """Return the space of n x n matrices with this metric."""
     manifold, metric_class, _ = METRICS[metric]
     return manifold(n, equip=False).equip_with_metric(metric_class)
-
-
-def checking_chart(metric: str, n: int) -> Chart:
-    """Return a chart that does not depend on the data, to check and compare subjects."""
-    return get_chart(make_space("log-euclidean" if metric == TANGENT else metric, n))

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 
+import geomstats.backend as gs
 import numpy as np
 from scipy import ndimage
 
-from geomstats_shrink._backend import as_float64, to_numpy
-from geomstats_shrink._linalg.symmetric import vec
+from geomstats_shrink import log_euclidean_spd
 from geomstats_shrink.charts import get_chart
-from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
 
 _DIFFUSIVITY = 0.8e-3
 _FAILED_SHARE = 0.002
@@ -49,13 +48,14 @@ class Phantom:
         Their noise is smooth, and a few of their fits have failed.
         """
         chart = get_chart(log_euclidean_spd(3))
-        means = to_numpy(vec(as_float64(self._log_shape)))
+        rows, columns = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)  # the chart's order
+        means = self._log_shape[:, rows, columns] * np.sqrt([1, 1, 1, 2, 2, 2])
         for share in damage:
             field = rng.standard_normal((6, *self.mask.shape), dtype=np.float32)
             errors = ndimage.gaussian_filter(field, (0, 0.5, 0.5, 0.5))[:, self.mask].T
             kept = 1 - share * self.lesion[self.mask]
             z = kept[:, None] * means + noise * errors / errors.std()
-            tensors = _DIFFUSIVITY * to_numpy(chart.from_coordinates(as_float64(z)))
+            tensors = _DIFFUSIVITY * np.asarray(chart.from_coordinates(gs.array(z)))
             tensors[rng.random(len(z)) < _FAILED_SHARE, 2, 2] *= -1
             image = np.zeros((*self.mask.shape, 3, 3), dtype=np.float32)
             image[self.mask] = tensors

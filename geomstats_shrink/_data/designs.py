@@ -1,36 +1,70 @@
-"""How the means arrange their samples into moments."""
+"""Designs: how the samples are arranged into sets of moments."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from typing import Any, Protocol
 
 import numpy as np
 
 from geomstats_shrink._backend import Array, as_float64, to_numpy, xp
 from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.summary import Model
 
 
-@dataclass(frozen=True)
-class Pooled:
+class Design(Protocol):
+    """What the engine needs to know of a design.
+
+    Attributes
+    ----------
+    model : Model
+        What its summary holds.
+    keys : tuple
+        The key in the summary of each set of moments. Any further sets are batches.
+    splittable : bool
+        Whether a tile may hold only some of the samples.
+    weights : array, shape=[n], or None
+    levels : dict
+        The categories of each covariate that is not a number.
+    """
+
+    model: Model
+    keys: tuple[Any, ...]
+    splittable: bool
+    weights: Array | None
+    levels: dict[str, list[str]]
+
+    def moments(
+        self, z: Array, valid: Array | None, samples: np.ndarray
+    ) -> Sequence[Moments]:
+        """Summarise the output of an `Encoder` for a tile of these samples."""
+
+
+class Pooled(Design):
     """One set of moments for all samples, then one light set for each of some batches.
 
     The samples that have a weight are dealt out in turn, starting at batch ``offset``.
     """
 
-    weights: Array = None
-    n_batches: int = 0
-    offset: int = 0
-    splittable: bool = True
+    def __init__(
+        self, weights: Array | None = None, n_batches: int = 0, offset: int = 0
+    ) -> None:
+        self.model, self.keys, self.splittable, self.levels = Model(), (None,), True, {}
+        self.weights, self._n_batches, self._offset = weights, n_batches, offset
+        self._turns = None if weights is None else np.cumsum(to_numpy(weights) > 0) - 1
 
-    def moments(self, z: Array, valid: Array, samples: np.ndarray) -> list[Moments]:
-        """Summarise the output of an `Encoder`, whose rows are these samples."""
+    def moments(
+        self, z: Array, valid: Array | None, samples: np.ndarray
+    ) -> list[Moments]:
+        """Summarise the output of an `Encoder` for a tile of these samples."""
         if self.weights is not None:
             valid = xp.ones_like(z[..., 0]) if valid is None else valid
-            valid = valid * as_float64(self.weights[samples], z)[:, None]
-        groups = [Moments.of(z, valid)]
-        turns = samples
-        if self.n_batches and self.weights is not None:
-            turns = (np.cumsum(to_numpy(self.weights) > 0) - 1)[samples]
-        for batch in range(self.n_batches):
-            rows = np.flatnonzero((self.offset + turns) % self.n_batches == batch)
+            valid = valid * as_float64(self.weights[samples], z).reshape(len(z), -1)
+        if samples.ndim == 2:  # each site deals out its own samples
+            turns = np.arange(len(z))
+        else:
+            turns = samples if self._turns is None else self._turns[samples]
+        found = [Moments.of(z, valid)]
+        for batch in range(self._n_batches):
+            rows = np.flatnonzero((self._offset + turns) % self._n_batches == batch)
             weights = None if valid is None else valid[rows]
-            groups.append(Moments.of(z[rows], weights, trace_only=True))
-        return groups
+            found.append(Moments.of(z[rows], weights, trace_only=True))
+        return found

@@ -1,5 +1,7 @@
 """Checks on the shapes and types of what users pass to ``fit``."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
@@ -20,7 +22,7 @@ def is_dask(X: object) -> bool:
 def check_matrices(X: object, n: int) -> tuple[Array, str]:
     """Return ``X`` as a stack of n x n matrices, and the precision of the results."""
     try:
-        stack: Array = X if is_dask(X) else adopt(X)
+        stack = _as_array(X)
     except ValueError as error:
         raise ValueError(
             "X must be rectangular. For sites with unequal counts, pass [n_samples, N, "
@@ -33,6 +35,12 @@ def check_matrices(X: object, n: int) -> tuple[Array, str]:
         raise TypeError(f"X must hold real numbers; got dtype {dtype}.")
     if np.isnan(shape).any():
         raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes().")
+    check_shape(shape, n)
+    return stack, "float32" if dtype == "float32" else "float64"
+
+
+def check_shape(shape: tuple[int, ...], n: int) -> None:
+    """Refuse any shape but that of some samples of n x n matrices."""
     if len(shape) < 3 or shape[-2:] != (n, n):
         raise ValueError(
             f"X must have shape [n_samples, *site_shape, {n}, {n}] for this space; got "
@@ -40,23 +48,30 @@ def check_matrices(X: object, n: int) -> tuple[Array, str]:
         )
     if 0 in shape:
         raise ValueError(f"X is empty: it has shape {shape}.")
-    if np.ma.is_masked(X):
-        raise TypeError(
-            "X is a masked array. Pass X.filled(np.nan) with on_invalid='omit'."
-        )
-    return stack, "float32" if dtype == "float32" else "float64"
 
 
-def check_weights(weights: object, X: Array) -> Array:
-    """Return one finite, non-negative weight per sample, or None."""
-    if weights is None:
-        return None
+def _as_array(X: Any) -> Any:
+    """Return an array or a Dask array, with every mask that it or its parts have."""
+    if hasattr(X, "dims") and hasattr(X, "data"):  # xarray
+        X = X.data
+    if isinstance(X, list | tuple) and _has_mask(X):
+        return np.ma.stack([_as_array(part) for part in X])
+    return X if is_dask(X) or np.ma.is_masked(X) else adopt(X)
+
+
+def _has_mask(X: Any) -> bool:
+    if isinstance(X, list | tuple):
+        return any(map(_has_mask, X))
+    return np.ma.is_masked(X)
+
+
+def check_weights(weights: object, n: int) -> Array:
+    """Return one finite, non-negative weight for each of n samples."""
     weights = adopt(weights)
     values = np.asarray(to_numpy(weights), dtype=float)
-    if values.shape != (X.shape[0],):
+    if values.shape != (n,):
         raise ValueError(
-            f"weights must have one entry per sample, shape ({X.shape[0]},); got "
-            f"{values.shape}."
+            f"weights must have one entry per sample, shape ({n},); got {values.shape}."
         )
     bad = np.flatnonzero(~(np.isfinite(values) & (values >= 0)))
     if len(bad):
@@ -64,7 +79,7 @@ def check_weights(weights: object, X: Array) -> Array:
             f"weights must be finite and non-negative; weights[{bad[0]}] is "
             f"{values[bad[0]]}."
         )
-    return as_float64(weights, X)
+    return as_float64(weights)
 
 
 def check_labels(name: str, labels: object, n: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """Counts, means and scatter at each site, and how they merge."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,14 +10,15 @@ from geomstats_shrink._backend import (
     column_dots,
     contiguous,
     full,
-    put,
     ratio,
     root,
     row_dots,
     xp,
+    zero_rows,
 )
 from geomstats_shrink._errors import UnavailableError
 from geomstats_shrink._linalg.symmetric import SQRT2, transpose, vec, vec_size
+from geomstats_shrink._parallel import as_slice
 
 MAX_DIM = 5050
 """Most coordinates (N = 100) for which more than the trace of the scatter is kept."""
@@ -80,24 +81,6 @@ class Moments:
         factor = xp.swapaxes(residuals if n > 1 else residuals[:0], 0, 1)
         return cls(count, weight, mean, _compact(factor))
 
-    @classmethod
-    def concatenate(cls, parts: Sequence["Moments"]) -> "Moments":
-        """Join the moments of consecutive blocks of sites."""
-        if len(parts) == 1:
-            return parts[0]
-        scatters = [part.scatter for part in parts]
-        if all(scatter.ndim == 3 for scatter in scatters):
-            rows = max(scatter.shape[1] for scatter in scatters)
-            scatters = [_padded(scatter, rows) for scatter in scatters]
-        elif scatters[0].ndim > 1:
-            scatters = [part.packed() for part in parts]
-        return cls(
-            xp.concatenate([part.count for part in parts]),
-            xp.concatenate([part.weight for part in parts]),
-            xp.concatenate([part.mean for part in parts]),
-            xp.concatenate(scatters),
-        )
-
     def merge(self, other: "Moments") -> "Moments":
         """Pool with the moments of other observations at the same sites.
 
@@ -126,9 +109,24 @@ class Moments:
         """Select sites."""
         return self.map(lambda x: x[sites])
 
-    def spread(self, positions: np.ndarray, n_sites: int) -> "Moments":
-        """Place the sites at ``positions`` among ``n_sites`` that are otherwise empty."""
-        return self.map(lambda x: put(full((n_sites, *x.shape[1:]), 0, x), positions, x))
+    def spread(self, rows: np.ndarray, n_sites: int) -> "Moments":
+        """Place the sites at these rows among ``n_sites`` that are otherwise empty."""
+        if len(rows) == n_sites:
+            return self
+        return self.map(lambda x: zero_rows(n_sites, x)).place(rows, self)
+
+    def place(self, rows: np.ndarray, part: "Moments") -> "Moments":
+        """Write ``part`` over these increasing rows, in place where the forms allow."""
+        ours, theirs = self.scatter, part.scatter
+        if ours.ndim != theirs.ndim:
+            ours, theirs = self.packed(), part.packed()
+        elif ours.ndim == 3:
+            height = max(ours.shape[1], theirs.shape[1])
+            ours, theirs = _padded(ours, height), _padded(theirs, height)
+        at = as_slice(rows)
+        self.count[at], self.weight[at] = part.count, part.weight
+        self.mean[at], ours[at] = part.mean, theirs
+        return Moments(self.count, self.weight, self.mean, ours)
 
     def rescaled(self, factor: Array) -> "Moments":
         """Return the moments that weights ``factor`` times as large would have given."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geomstats_shrink._backend import Array, full, to_numpy
+from geomstats_shrink._backend import Array, to_numpy, zero_rows
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,16 +67,11 @@ class Sites:
         """Map rows ``[p, ...]`` to ``[*shape, ...]``, with ``fill`` at other sites."""
         size = math.prod(self.shape)
         if len(self) < size:
-            out = full((size, *rows.shape[1:]), fill, rows)
+            out = zero_rows(size, rows)
+            out[...] = fill
             out[self.index] = rows
             rows = out
         return rows.reshape((*self.shape, *rows.shape[1:]))
-
-    def locate(self, sample: int, site: int) -> str:
-        """Name the matrix of a sample at a flat site position, as an index into X."""
-        shape = () if self.labels is not None else self.shape
-        where = np.unravel_index(site, shape) if shape else ()
-        return f"X[{', '.join(str(i) for i in (sample, *where))}]"
 
     def describe(self, rows: np.ndarray) -> str:
         """Say how many sites these rows are, and name the first."""

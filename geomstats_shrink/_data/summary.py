@@ -1,35 +1,34 @@
 """The summary of a study: all that the rules need, and how two of them merge."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink._data.frames import check_same_frame
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink.charts import Chart
 from geomstats_shrink.charts._registry import probe_points
 
-AFFINE_TOLERANCE = 1e-3
-"""Largest difference between entries of two affines that is put down to rounding."""
-
 
 @dataclass(frozen=True, eq=False)
-class Geometry:
-    """A fingerprint of a chart: the coordinates that it gives to two fixed points."""
+class Fingerprint:
+    """What tells charts apart: the coordinates that they give to two fixed points."""
 
     metric: str
     n: int
     probe: np.ndarray
 
     @classmethod
-    def of(cls, space: Any, chart: Chart) -> "Geometry":
+    def of(cls, space: Any, chart: Chart) -> "Fingerprint":
         """Take the fingerprint."""
         probe = to_numpy(chart.to_coordinates(probe_points(chart)))
         return cls(type(space.metric).__name__, chart.n, probe)
 
-    def check_same(self, other: "Geometry") -> None:
+    def check_same(self, other: "Fingerprint") -> None:
         """Refuse to mix the coordinates of two charts."""
         if self.probe.shape != other.probe.shape or not np.allclose(
             self.probe, other.probe, rtol=1e-7, atol=1e-9
@@ -72,13 +71,16 @@ class Summary:
     """
 
     _sites: Sites
-    _geometry: Geometry
+    _fingerprint: Fingerprint
     _model: Model
     _groups: dict[Any, Moments]
     _dtype: str
     _n_samples: int
     _total_weight: Array
     _frame: dict[str, Any] = field(default_factory=dict)
+    # Moments of disjoint batches of the samples, for SureAutoFrechetMean; never stored.
+    _batches: tuple[Moments, ...] = ()
+    _name: str = "the summary"
 
     @property
     def n_samples(self) -> int:
@@ -90,10 +92,28 @@ class Summary:
         """The sites summarised, as booleans of shape ``site_shape``."""
         return self._sites.mask
 
+    @property
+    def group_sizes(self) -> dict[Any, int]:
+        """The number of samples in each group, at its fullest site; empty for means."""
+        if self.paired:
+            return dict.fromkeys(self._model.conditions, self.n_samples // 2)
+        groups = self._groups if self._model.kind == "groups" else {}
+        return {label: int(moments.count.max()) for label, moments in groups.items()}
+
+    @property
+    def paired(self) -> bool:
+        """Whether it is the summary of a paired test."""
+        return self._model.kind == "paired"
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The names of the covariate columns. A factor has one for each level but one."""
+        return self._model.covariates
+
     def __repr__(self) -> str:
         return (
             f"<Summary for {self._model}: {self.n_samples} samples, "
-            f"{len(self._sites)} sites, {self._geometry.metric}>"
+            f"{len(self._sites)} sites, {self._fingerprint.metric}>"
         )
 
     def merge(self, *others: "Summary") -> "Summary":
@@ -110,20 +130,26 @@ class Summary:
             merged = merged._merge(other)
         return merged
 
+    def _check_design(self, model: Model, keys: Iterable[Any]) -> None:
+        """Refuse to add samples of another model, or of a third group."""
+        labels = list(dict.fromkeys([*self._groups, *keys]))
+        fix = (
+            "Use the same two labels, covariates and categories in all parts of a study."
+        )
+        if self._model != model:
+            raise ValueError(f"The designs differ: {self._model}, and {model}. {fix}")
+        if len(labels) > 2:
+            raise ValueError(f"Expected two group labels, got {labels}. {fix}")
+
     def _merge(self, other: "Summary") -> "Summary":
-        self._geometry.check_same(other._geometry)
-        if self._model != other._model:
-            raise ValueError(
-                f"The designs differ: {self._model}, and {other._model}. Summarise all "
-                "parts of a study in the same way."
-            )
-        check_same_frame(self._frame, other._frame)
+        self._fingerprint.check_same(other._fingerprint)
+        self._check_design(other._model, other._groups)
+        check_same_frame(other._frame, self._frame, "One part", "another")
         ours, theirs = _on_common_sites(self, other)
         groups = dict(ours._groups)
         for label, moments in theirs._groups.items():
             groups[label] = groups[label].merge(moments) if label in groups else moments
-        if len(groups) > 2:
-            raise ValueError(f"Expected two group labels, got {list(groups)}.")
+        alike = len(ours._batches) == len(theirs._batches)
         return replace(
             ours,
             _groups=groups,
@@ -131,6 +157,8 @@ class Summary:
             _n_samples=self._n_samples + other._n_samples,
             _total_weight=self._total_weight + other._total_weight,
             _frame={**other._frame, **self._frame},
+            _batches=tuple(map(Moments.merge, ours._batches, theirs._batches)) * alike,
+            _name=Summary._name,
         )
 
     def _pooled(self) -> Moments:
@@ -147,22 +175,6 @@ def check_is_summary(summary: object) -> None:
         raise TypeError(
             f"Expected a Summary, got {type(summary).__name__}. Use the summary_ of a "
             "fitted estimator, or geomstats_shrink.io.load_summary(path)."
-        )
-
-
-def check_same_frame(ours: dict[str, Any], theirs: dict[str, Any]) -> None:
-    """Refuse to mix images whose affines or tensor layouts are known to differ."""
-    if "affine" in ours and "affine" in theirs:
-        gap = np.abs(np.subtract(ours["affine"], theirs["affine"])).max()
-        if not gap <= AFFINE_TOLERANCE:
-            raise ValueError(
-                f"The grids differ: their affines are up to {gap:.3g} apart. Register "
-                "all scans to one template first."
-            )
-    if "layout" in ours and "layout" in theirs and ours["layout"] != theirs["layout"]:
-        raise ValueError(
-            f"The tensor layouts differ: {ours['layout']} and {theirs['layout']}, whose "
-            "axes need not agree. Fit all tensors with the same tool."
         )
 
 
@@ -198,4 +210,5 @@ def _on_common_sites(a: Summary, b: Summary) -> tuple[Summary, Summary]:
 def _relabelled(summary: Summary, labels: np.ndarray) -> Summary:
     positions = np.flatnonzero(np.isin(labels, np.asarray(summary._sites.labels)))
     groups = {k: m.spread(positions, len(labels)) for k, m in summary._groups.items()}
-    return replace(summary, _sites=Sites.of(labels.shape, None, labels), _groups=groups)
+    sites = Sites.of(labels.shape, None, labels)
+    return replace(summary, _sites=sites, _groups=groups, _batches=())

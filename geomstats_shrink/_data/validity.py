@@ -71,12 +71,15 @@ class Faults:
 
     @classmethod
     def of(cls, codes: np.ndarray, samples: np.ndarray, sites: np.ndarray) -> "Faults":
-        """Tally a block ``[n, p]`` of codes, given its sample and site numbers."""
-        found, places = {}, np.flatnonzero(codes != 0)
-        kinds = np.unique(codes.ravel()[places], return_index=True, return_counts=True)
-        for code, first, count in zip(*kinds, strict=True):
-            row, col = divmod(places[first], codes.shape[1])
-            found[Fault(code)] = int(count), (int(samples[row]), int(sites[col]))
+        """Tally a tile ``[n, p]`` of codes, given its sample and site numbers."""
+        rows, cols = np.divmod(np.flatnonzero(codes != 0), codes.shape[1])
+        numbers = samples[rows] if samples.ndim == 1 else samples[rows, cols]
+        found, kinds = {}, codes[rows, cols]
+        for code in np.unique(kinds):
+            places = np.flatnonzero(kinds == code)
+            first = places[numbers[places].argmin()]
+            where = int(numbers[first]), int(sites[cols[first]])
+            found[Fault(code)] = len(places), where
         return cls(found)
 
     def __add__(self, other: "Faults") -> "Faults":
@@ -130,7 +133,7 @@ class Encoder:
     dtype: str
 
     def __call__(self, block: Array) -> tuple[Array, Array, np.ndarray | None]:
-        """Encode ``[n, p, N, N]``.
+        """Encode ``[n, p, N, N]``. A matrix with a masked entry is missing.
 
         Returns
         -------
@@ -141,6 +144,10 @@ class Encoder:
         codes : ndarray, shape=[n, p], or None
             The `Fault` of each matrix; None if there is no fault.
         """
+        missing = None
+        if np.ma.is_masked(block):
+            missing = np.ma.getmaskarray(block).any(axis=(-2, -1))
+            block = np.where(missing[..., None, None], np.nan, np.ma.getdata(block))
         block = as_float64(block)
         shape = tuple(block.shape[:2])
         tolerance = rank_tolerance(self.chart.n, self.dtype)
@@ -165,10 +172,12 @@ class Encoder:
 
         codes, valid = np.zeros(shape, dtype=np.int8), np.ones(shape)
         codes.flat[doubtful], valid.flat[doubtful] = faults, usable
+        if missing is not None:
+            codes[missing] = Fault.NONE
         return (
             z,
             None if usable.all() else as_float64(valid, z),
-            codes if faults.any() else None,
+            codes if codes.any() else None,
         )
 
 

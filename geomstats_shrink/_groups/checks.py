@@ -6,6 +6,7 @@ from geomstats_shrink._backend import Array, flatnonzero, to_float
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Model
+from geomstats_shrink._engine import Params
 from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._groups.contrast import contrast
 
@@ -26,23 +27,19 @@ def check_unequal(model: Model, moderated: bool, n_permutations: int) -> None:
 
 
 def check_testable(
-    site: Sequence[Moments],
-    covariates: Sequence[str],
-    q: int,
-    moderated: bool,
-    equal_covariance: bool,
+    site: Sequence[Moments], covariates: Sequence[str], q: int, params: Params
 ) -> None:
     """Refuse a design that fails even at ``site``, the one with the most samples."""
     counts = [int(to_float(group.count[0])) for group in site]
-    if not equal_covariance and min(counts) <= q:
+    if not params.equal_covariance and min(counts) <= q:
         raise UnavailableError(
             f"equal_covariance=False needs more than q = {q} samples in each group; "
             f"there are {counts}. Add samples, or assume equal covariances."
         )
     found = contrast(site, len(covariates))
     r = int(to_float(found.dof[0]))
-    if r < (2 if moderated else q):
-        advice = "" if moderated else ", use smaller matrices, or moderated=True"
+    if r < (2 if params.moderated else q):
+        advice = ", use smaller matrices, or moderated=True" * (not params.moderated)
         raise UnavailableError(
             f"Too few samples: {max(r, 0)} residual degrees of freedom for q = {q} "
             f"coordinates. Add samples{advice}."

@@ -9,14 +9,17 @@ import pandas as pd
 from geomstats_shrink._backend import is_tensor, to_numpy
 
 
-def covariate_columns(covariates: Any, n: int, partial: bool) -> dict[str, np.ndarray]:
-    """Return numeric columns by name; text and categorical ones become indicators.
+def covariate_columns(
+    covariates: Any, n: int, partial: bool
+) -> tuple[dict[str, np.ndarray], dict[str, list[str]]]:
+    """Return numeric columns by name, and the levels of those that were not numbers.
 
-    The columns of a ``partial`` batch must not depend on which levels it shows.
+    These become indicators. The columns of a ``partial`` batch must not depend on which
+    levels it shows.
     """
     if covariates is None:
-        return {}
-    columns = {}
+        return {}, {}
+    columns, levels = {}, {}
     for key, column in _table(covariates, n).items():
         name = key if isinstance(key, str) else f"column {key}"
         missing = (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()
@@ -33,9 +36,10 @@ def covariate_columns(covariates: Any, n: int, partial: bool) -> dict[str, np.nd
             raise ValueError(
                 f"Covariate {name!r} has only one level, {first!r}. Drop it."
             )
+        levels[name] = [str(level) for level in (first, *others)]
         for level in others:
             columns[f"{name}: {level} vs {first}"] = (column == level).to_numpy(float)
-    return columns
+    return columns, levels
 
 
 def _table(covariates: Any, n: int) -> pd.DataFrame:

@@ -1,19 +1,18 @@
 """Labels, covariates and pairs: from what the user passes to a design."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from geomstats_shrink._backend import Array, as_float64, take, xp
+from geomstats_shrink._data.designs import Design
 from geomstats_shrink._data.inputs import check_labels
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.summary import Model
 from geomstats_shrink._groups.covariates import covariate_columns
 
 
-@dataclass(frozen=True)
-class GroupDesign:
+class GroupDesign(Design):
     """Who is in which group, and with which covariates.
 
     Attributes
@@ -29,41 +28,22 @@ class GroupDesign:
         For each pair, its sample in the first group and its sample in the second.
     """
 
-    labels: tuple[Any, ...]
-    group: np.ndarray
-    covariates: np.ndarray
-    names: tuple[str, ...]
-    pairs: np.ndarray | None
-
-    @classmethod
-    def of(
-        cls, n: int, y: object, covariates: object, pairs: object, partial: bool
-    ) -> "GroupDesign":
+    def __init__(
+        self, n: int, y: object, covariates: object, pairs: object, partial: bool
+    ) -> None:
         """Check the arguments of ``fit``. A partial batch may hold one group only."""
-        labels, group = check_labels("y", y, n)
+        labels, self.group = check_labels("y", y, n)
         if len(labels) > 2 or (len(labels) < 2 and (pairs is not None or not partial)):
             raise label_error(labels.tolist())
-        columns = covariate_columns(covariates, n, partial)
-        values = np.array(list(columns.values())).reshape(len(columns), n).T
-        matched = None if pairs is None else _match(pairs, group)
-        return cls(tuple(labels.tolist()), group, values, tuple(columns), matched)
-
-    @property
-    def splittable(self) -> bool:
-        """Whether a block may hold only some of the samples."""
-        return self.pairs is None
-
-    @property
-    def model(self) -> Model:
-        """What a summary made with this design holds."""
-        if self.pairs is None:
-            return Model("groups", self.names)
-        return Model("paired", self.names, self.labels)
-
-    @property
-    def keys(self) -> tuple[Any, ...]:
-        """The key in a summary of each set that `moments` returns."""
-        return self.labels if self.pairs is None else (None,)
+        columns, self.levels = covariate_columns(covariates, n, partial)
+        self.labels, self.names = tuple(labels.tolist()), tuple(columns)
+        self.covariates = np.array(list(columns.values())).reshape(len(columns), n).T
+        self.pairs = None if pairs is None else _match(pairs, self.group)
+        self.splittable, self.weights = pairs is None, None
+        if pairs is None:
+            self.model, self.keys = Model("groups", self.names), self.labels
+        else:
+            self.model, self.keys = Model("paired", self.names, self.labels), (None,)
 
     def moments(self, z: Array, valid: Array, samples: np.ndarray) -> list[Moments]:
         """Summarise covariates and coordinates together, since either may be missing."""

@@ -1,18 +1,19 @@
 """The two-group test as an estimator."""
 
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import Array, as_float64, to_float, to_numpy
-from geomstats_shrink._data.designs import Pooled
 from geomstats_shrink._data.inputs import check_labels
 from geomstats_shrink._data.moments import check_matrices_fit
-from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._data.stack import Stack
-from geomstats_shrink._data.summary import Geometry, Model, Summary
+from geomstats_shrink._data.summary import Model, Summary
+from geomstats_shrink._engine import Params, map_sites, summarize
 from geomstats_shrink._errors import import_extra
+from geomstats_shrink._estimator import Estimator
 from geomstats_shrink._groups.checks import (
     check_independent,
     check_testable,
@@ -21,20 +22,22 @@ from geomstats_shrink._groups.checks import (
 from geomstats_shrink._groups.design import GroupDesign
 from geomstats_shrink._groups.familywise import Familywise, max_statistic
 from geomstats_shrink._groups.relabel import Relabellings
-from geomstats_shrink._groups.results import GroupResults
+from geomstats_shrink._groups.results import GroupResult
 from geomstats_shrink._groups.selection import box_smooth, top_share
 from geomstats_shrink._groups.tfce import max_tfce
 from geomstats_shrink._groups.wilks import PermutedWilks
 from geomstats_shrink._noncentrality.api import check_options
 from geomstats_shrink._parallel import thread_count
 from geomstats_shrink._random import Seed, generator
+from geomstats_shrink._sources import as_source
+from geomstats_shrink._sources.base import Matrices, Source
 from geomstats_shrink.charts import Chart
 
 # Permutations need a finite Psi. They are exact with any, and this is as good as inf.
 _MAX_PRIOR_STRENGTH = 1e5
 
 
-class TweedieGroupTest(GroupResults):
+class TweedieGroupTest(Estimator):
     """Compare two groups at every site, with effects corrected for selection bias.
 
     Each site gets Hotelling's T2 on the chart's coordinates. The non-centralities of all
@@ -43,8 +46,8 @@ class TweedieGroupTest(GroupResults):
 
     Parameters
     ----------
-    space, on_invalid, chart, n_jobs
-        As for `SiteFrechetMean`.
+    space : Manifold
+        The space and its metric, such as ``log_euclidean_spd(3)``.
     method : {"npmle", "lindsey", "mom"}
         How to estimate non-centralities; see `estimate_noncentrality`.
     moderated : bool
@@ -69,14 +72,77 @@ class TweedieGroupTest(GroupResults):
         Seed of the permutations.
     progress : bool, optional
         Whether to show a progress bar for them. The default shows one on a terminal.
+    on_invalid : {"raise", "omit", "clip"}
+        What to do with a matrix that is not finite and positive definite: refuse the
+        input, treat that observation as missing at its site, or floor its eigenvalues
+        at 1e-6 times its norm and warn.
+    chart : None, "tangent" or Chart
+        The coordinates to work in. The default is the chart registered for the metric.
+        ``"tangent"`` is the tangent space at the grand mean, an approximation for
+        ``SPDAffineMetric``.
+    n_jobs : int, optional
+        The number of threads: by default one per core, up to 8. As in joblib, -1 is
+        every core and -2 is all but one.
 
     Attributes
     ----------
+    t2_ : array, shape=[*site_shape]
+        Hotelling's T2; NaN at sites that are not tested. Differentiable on torch.
+    f_statistic_ : array, shape=[*site_shape]
+        T2 scaled to follow an F law.
+    df_ : tuple
+        The degrees of freedom of that law: q, and an array of shape [*site_shape].
+    pvalue_, qvalue_ : array, shape=[*site_shape]
+        p-values: uncorrected, and adjusted by the method of Benjamini and Hochberg.
+    pvalue_fwe_ : array, shape=[*site_shape]
+        Family-wise p-values. Needs permutations.
+    n_permutations_ : int
+        The number of relabellings used, counting the observed one.
+    tfce_ : array, shape=[*site_shape]
+        The enhanced map of z scores. Needs ``tfce=True``.
+    noncentrality_ : array, shape=[*site_shape]
+        The non-centralities, as estimated by ``method``.
+    noncentrality_mom_ : array, shape=[*site_shape]
+        Their raw moment estimates, which selection biases.
+    noncentrality_interval_ : array, shape=[*site_shape, 2]
+        Their posterior intervals. Needs ``method="npmle"``.
+    noncentrality_prior_ : array, shape=[n_atoms, 2]
+        The fitted prior: rows of (lambda, probability). Needs ``method="npmle"``.
+    effect_size_ : array, shape=[*site_shape]
+        The corrected Mahalanobis distance between the groups. It is
+        ``sqrt(c * noncentrality_)``, so it does not grow with the sample size. For 1 x 1
+        matrices it estimates the magnitude of Cohen's d.
+    n_iter_ : int
+        The rounds that ``method`` took.
+    converged_ : bool
+        Whether they converged.
+    classes_ : ndarray, shape=[2]
+        The two labels, sorted.
+    n_samples_ : array, shape=[*site_shape]
+        The number of valid observations, or of whole pairs.
     summary_ : Summary
         Counts, means and scatter of all the samples seen, by group.
     chart_ : Chart
         The chart in use.
+
+    References
+    ----------
+    C.-H. Yang, H. Doss and B. C. Vemuri (2020). An Empirical Bayes Approach to Shrinkage
+    Estimation on the Manifold of Symmetric Positive-Definite Matrices. arXiv:2007.02153.
+
+    Examples
+    --------
+    The groups of this scene differ at 100 of its 400 pixels.
+
+    >>> from geomstats_shrink import TweedieGroupTest, log_euclidean_spd
+    >>> from geomstats_shrink.simulation import two_group_scene
+    >>> X, y, *_ = two_group_scene(random_state=0)
+    >>> test = TweedieGroupTest(log_euclidean_spd(2), n_permutations=999, random_state=0)
+    >>> int(test.fit(X, y).select(fwe=0.01).sum())
+    100
     """
+
+    _result_type = GroupResult
 
     def __init__(
         self,
@@ -111,20 +177,21 @@ class TweedieGroupTest(GroupResults):
 
     def fit(
         self,
-        X: Array,
-        y: Array,
+        X: Matrices,
+        y: ArrayLike,
         covariates: Any = None,
         *,
-        mask: Array = None,
-        pairs: Array = None,
-        blocks: Array = None,
+        mask: ArrayLike | None = None,
+        pairs: ArrayLike | None = None,
+        blocks: ArrayLike | None = None,
     ) -> "TweedieGroupTest":
         """Test every site.
 
         Parameters
         ----------
         X : array-like, shape=[n_samples, *site_shape, N, N]
-            An array, a tensor, a memory map or a Dask array. It is never changed.
+            An array, a tensor, a memory map, a Dask array or a study of files. It is
+            never changed. A matrix with a masked entry is missing.
         y : array-like, shape=[n_samples]
             One of two labels for each sample.
         covariates : array-like, DataFrame or dict of columns, optional
@@ -142,39 +209,45 @@ class TweedieGroupTest(GroupResults):
         -------
         self
         """
-        X, dtype = self._check_input(X)
-        sites = self._sites_for(X, mask, partial=False)
-        design, relabellings = self._plan(X.shape[0], y, covariates, pairs, blocks)
-        if self.tfce:
+        params = self._frozen_params()
+        source = as_source(X, params.space.n, params.on_invalid)
+        design = GroupDesign(source.shape[0], y, covariates, pairs, partial=False)
+        self._check_model(design.model, streamed=False)
+        relabellings = _relabellings(design, blocks, params)
+        sites = source.sites(mask)
+        if params.tfce:
             sites.check_grid("tfce=True")
-        with self._transaction():
-            stack = self._absorb(X, dtype, sites, design, partial=False)
-            self._solve()
-            if relabellings is not None:
-                self._familywise = self._permute(stack, design, relabellings)
-        return self
+        summary, chart = summarize(source, sites, design, params)
+        result = GroupResult(summary, chart, params).solve()
+        if relabellings is not None:
+            result.familywise = _permute(result, source, design, relabellings)
+        return self._keep(result)
 
     def partial_fit(
         self,
-        X: Array,
-        y: Array,
+        X: Matrices,
+        y: ArrayLike,
         covariates: Any = None,
         *,
-        mask: Array = None,
-        pairs: Array = None,
+        mask: ArrayLike | None = None,
+        pairs: ArrayLike | None = None,
     ) -> "TweedieGroupTest":
         """Add samples, of either group or both, with the arguments of `fit`.
 
-        Results are computed when next read, and equal those of one `fit` on all the
-        samples. A batch must hold whole pairs. One that is refused leaves the estimator
-        as it was. Permutations need all the samples at once, so they need `fit`.
+        The results equal those of one `fit` on all the samples. They are computed when
+        next read, with the parameters as they are now. A batch must hold whole pairs. One
+        that is refused leaves the estimator as it was. Permutations need all the samples
+        at once, so they need `fit`.
         """
-        X, dtype = self._check_input(X)
-        design = GroupDesign.of(X.shape[0], y, covariates, pairs, partial=True)
+        params, earlier = self._frozen_params(), self._seen
+        source = as_source(X, params.space.n, params.on_invalid)
+        design = GroupDesign(source.shape[0], y, covariates, pairs, partial=True)
         self._check_model(design.model, streamed=True)
-        with self._transaction():
-            self._absorb(X, dtype, self._sites_for(X, mask, True), design, partial=True)
-        return self
+        if earlier:
+            earlier._check_design(design.model, design.keys)
+        sites = source.sites(mask, earlier._sites if earlier else None)
+        summary, chart = summarize(source, sites, design, params, earlier, streamed=True)
+        return self._keep(GroupResult(summary, chart, params))
 
     def select(
         self,
@@ -208,16 +281,16 @@ class TweedieGroupTest(GroupResults):
         ((rule, share),) = given
         if not 0 < share <= 1:
             raise ValueError(f"{rule} is a share, above 0 and at most 1; got {share}.")
+        if rule != "top" and smooth is not None:
+            raise ValueError(f"smooth cannot be combined with {rule}; only with top.")
+        fit: GroupResult = self._fitted_result()
         if rule != "top":
-            if smooth is not None:
-                raise ValueError(f"smooth cannot be combined with {rule}; only with top.")
-            return (self.qvalue_ if rule == "fdr" else self.pvalue_fwe_) <= float(share)
-        values = self.noncentrality_
+            return (fit.qvalue_() if rule == "fdr" else fit.pvalue_fwe_()) <= float(share)
+        values, f = fit.noncentrality_(), fit.f_statistic_()
         if smooth is not None:
-            self._tested.check_grid("smooth")
+            fit.sites.check_grid("smooth")
             values = box_smooth(values, smooth)
-        flags = top_share(to_numpy(values), to_numpy(self.f_statistic_), share)
-        return as_float64(flags, values) > 0
+        return as_float64(top_share(to_numpy(values), to_numpy(f), share), values) > 0
 
     # Checks, all made before any matrix is read.
 
@@ -234,6 +307,7 @@ class TweedieGroupTest(GroupResults):
             import_extra("tfce", "tfce")
 
     def _check_model(self, model: Model, streamed: bool) -> None:
+        check_matrices_fit(1, self.space.dim + len(model.covariates), "The group test")
         if streamed and self.n_permutations:
             raise ValueError(
                 "n_permutations cannot be combined with partial_fit or fit_summary, "
@@ -250,59 +324,40 @@ class TweedieGroupTest(GroupResults):
             )
         self._check_model(summary._model, streamed=True)
 
-    def _plan(
-        self, n: int, y: Array, covariates: Any, pairs: Array, blocks: Array
-    ) -> tuple[GroupDesign, Relabellings | None]:
-        design = GroupDesign.of(n, y, covariates, pairs, partial=False)
-        self._check_model(design.model, streamed=False)
-        site, q = design.own_moments(), self.space.dim
-        check_testable(site, design.names, q, self.moderated, self.equal_covariance)
-        check_independent(site, design.names)
-        if blocks is not None:
-            if pairs is not None:
-                raise ValueError(
-                    "blocks cannot be combined with pairs, which are blocks."
-                )
-            if not self.n_permutations:
-                raise ValueError("blocks only restrict permutations. Set n_permutations.")
-            _, blocks = check_labels("blocks", blocks, n)
-        if not self.n_permutations:
-            return design, None
-        count, rng = self.n_permutations, generator(self.random_state)
-        return design, Relabellings.of(design, blocks, count, rng, self.moderated)
 
-    # The work.
+def _relabellings(
+    design: GroupDesign, blocks: object, params: Params
+) -> Relabellings | None:
+    """Refuse a design that cannot be tested, and draw its permutations."""
+    site = design.own_moments()
+    check_testable(site, design.names, params.space.dim, params)
+    check_independent(site, design.names)
+    codes = None
+    if blocks is not None:
+        if design.pairs is not None:
+            raise ValueError("blocks cannot be combined with pairs, which are blocks.")
+        if not params.n_permutations:
+            raise ValueError("blocks only restrict permutations. Set n_permutations.")
+        _, codes = check_labels("blocks", blocks, len(design.group))
+    if not params.n_permutations:
+        return None
+    count, rng = params.n_permutations, generator(params.random_state)
+    return Relabellings.of(design, codes, count, rng, params.moderated)
 
-    def _absorb(
-        self, X: Array, dtype: str, sites: Sites, design: GroupDesign, partial: bool
-    ) -> Stack:
-        check_matrices_fit(1, self.space.dim + len(design.names), "The group test")
-        chart = self._chart_for(
-            lambda chart: (
-                self._stack(X, chart, dtype).reduce(Pooled(), sites.index).groups[0]
-            ),
-            partial,
-        )
-        stack, n = self._stack(X, chart, dtype), X.shape[0]
-        reduction = stack.reduce(design, sites.index)
-        reduction.faults.enforce(self.on_invalid, sites.locate)
-        groups = dict(zip(design.keys, reduction.groups, strict=True))
-        geometry = Geometry.of(self.space, chart)
-        summary = Summary(sites, geometry, design.model, groups, dtype, n, float(n))
-        self._adopt(self._extended(summary, partial), chart)
-        return stack
 
-    def _permute(
-        self, stack: Stack, design: GroupDesign, relabellings: Relabellings
-    ) -> Familywise:
-        q, dof = self.chart_.dim, to_numpy(self._statistics.dof)
-        psi, dfd = np.zeros((q, q)), dof - q + 1
-        if self.moderated:
-            prior = self._comparison.covariance_prior(label_free=True)
-            assert prior is not None  # the same sites gave the parametric test its prior
-            strength = 1 / max(to_float(prior.spread), 1 / _MAX_PRIOR_STRENGTH)
-            psi, dfd = strength * to_numpy(prior.target), dof + 2 + strength
-        arguments = stack, self._tested, PermutedWilks(design, relabellings, psi), dfd
-        if self.tfce:
-            return max_tfce(*arguments, self.progress, thread_count(self.n_jobs))
-        return max_statistic(*arguments, self.progress)
+def _permute(
+    fit: GroupResult, source: Source, design: GroupDesign, relabellings: Relabellings
+) -> Familywise:
+    """Read the source again, and score its sites under every relabelling."""
+    params, q, dof = fit.params, fit.chart.dim, to_numpy(fit.statistics.dof)
+    psi, dfd = np.zeros((q, q)), dof - q + 1
+    if params.moderated:
+        prior = fit.comparison.covariance_prior(label_free=True)
+        assert prior is not None  # the same sites gave the parametric test its prior
+        strength = 1 / max(to_float(prior.spread), 1 / _MAX_PRIOR_STRENGTH)
+        psi, dfd = strength * to_numpy(prior.target), dof + 2 + strength
+    on_sites = partial(map_sites, source, fit.sites, fit.chart, params)
+    arguments = on_sites, PermutedWilks(design, relabellings, psi), dfd, params.progress
+    if params.tfce:
+        return max_tfce(*arguments, fit.sites, thread_count(params.n_jobs))
+    return max_statistic(*arguments)

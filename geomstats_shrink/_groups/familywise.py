@@ -1,18 +1,21 @@
 """Family-wise p-values from the distribution of the maximum over sites."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from geomstats_shrink._backend import Array
-from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._data.stack import Stack
 from geomstats_shrink._groups.wilks import PermutedWilks, minus_log_p
-from geomstats_shrink._progress import Progress
+from geomstats_shrink._progress import progress_bar
 
 # Values of Wilks' lambda this close are ties, as for a labelling and its mirror image.
 _ROUNDING = 1e-11
+
+MapSites = Callable[[Callable[..., Any]], Iterator[tuple[np.ndarray, Any]]]
+"""The engine's ``map_sites``, on the sites that are tested."""
 
 
 @dataclass(frozen=True)
@@ -33,18 +36,17 @@ class Familywise:
 
 
 def max_statistic(
-    stack: Stack, sites: Sites, wilks: PermutedWilks, dfd: np.ndarray, show: bool | None
+    map_sites: MapSites, wilks: PermutedWilks, dfd: np.ndarray, show: bool | None
 ) -> Familywise:
     """Score each site by its parametric p-value, so that unequal ``dfd`` compare."""
     values, classes = np.unique(dfd, return_inverse=True)
-    observed, least = np.ones(len(sites)), np.ones((len(values), len(wilks.relabellings)))
-    with Progress("Permutations", len(sites), show) as progress:
-        job = partial(_least_by_class, wilks, classes)
-        for rows, first, found in stack.map_sites(job, sites.index):
+    observed, least = np.ones(len(dfd)), np.ones((len(values), len(wilks.relabellings)))
+    with progress_bar("Permutations", len(dfd), show) as bar:
+        for rows, (first, found) in map_sites(partial(_least_by_class, wilks, classes)):
             observed[rows] = first
             for code, smallest in found.items():
                 np.minimum(least[code], smallest, out=least[code])
-            progress.advance(len(rows))
+            bar.update(len(rows))
     dfn = len(wilks.psi)
     maxima = minus_log_p(least, dfn, values[:, None]).max(axis=0)
     return Familywise(minus_log_p(observed + _ROUNDING, dfn, dfd), maxima)
@@ -52,8 +54,8 @@ def max_statistic(
 
 def _least_by_class(
     wilks: PermutedWilks, classes: np.ndarray, z: Array, valid: Array, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]:
-    """Return the block's observed values, and each relabelling's least per class."""
+) -> tuple[np.ndarray, dict[int, np.ndarray]]:
+    """Return the tile's observed values, and each relabelling's least per class."""
     first, classes = np.ones(len(rows)), classes[rows]
     least = {int(code): np.ones(len(wilks.relabellings)) for code in np.unique(classes)}
     for sites, batch, values in wilks(z, valid):
@@ -63,4 +65,4 @@ def _least_by_class(
             among = classes[sites] == code
             part = values if among.all() else values[:, among]
             smallest[batch] = np.minimum(smallest[batch], part.min(axis=1, initial=1))
-    return rows, first, least
+    return first, least

@@ -8,12 +8,11 @@ from scipy.special import ndtri_exp
 
 from geomstats_shrink._backend import Array
 from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._data.stack import Stack
 from geomstats_shrink._errors import import_extra
-from geomstats_shrink._groups.familywise import Familywise
+from geomstats_shrink._groups.familywise import Familywise, MapSites
 from geomstats_shrink._groups.wilks import PermutedWilks, minus_log_p
 from geomstats_shrink._parallel import slices, thread_map
-from geomstats_shrink._progress import Progress
+from geomstats_shrink._progress import progress_bar
 
 # TFCE needs whole maps. This many values of them are held at a time (256 MB).
 _MAP_ENTRIES = 2**26
@@ -22,11 +21,11 @@ _ROUNDING = 1e-5
 
 
 def max_tfce(
-    stack: Stack,
-    sites: Sites,
+    map_sites: MapSites,
     wilks: PermutedWilks,
     dfd: np.ndarray,
     show: bool | None,
+    sites: Sites,
     n_threads: int,
 ) -> Familywise:
     """Score each site by the threshold-free cluster enhancement of the z scores."""
@@ -42,18 +41,17 @@ def max_tfce(
 
     tables = {value: _z_table(len(wilks.psi), value) for value in np.unique(dfd)}
     maxima: list[float] = []
-    with Progress("Permutations", count, show) as progress:
+    with progress_bar("Permutations", count, show) as bar:
         for batch in slices(count, max(1, _MAP_ENTRIES // len(sites))):
             some = replace(wilks, relabellings=wilks.relabellings.take(batch))
             maps = np.empty((len(some.relabellings), len(sites)), dtype=np.float32)
-            job = partial(_z_scores, some, dfd, tables)
-            for rows, heights in stack.map_sites(job, sites.index):
+            for rows, heights in map_sites(partial(_z_scores, some, dfd, tables)):
                 maps[:, rows] = heights
             if batch.start == 0:
                 observed = enhance(maps[0]).astype(float)
-            for enhanced in thread_map(enhance, list(maps), n_threads):
+            for enhanced in thread_map(enhance, maps, n_threads):
                 maxima.append(enhanced.max())
-                progress.advance()
+                bar.update()
     return Familywise(observed * (1 - _ROUNDING), np.array(maxima), observed)
 
 
@@ -70,10 +68,10 @@ def _z_scores(
     z: Array,
     valid: Array,
     rows: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
+) -> np.ndarray:
     heights = np.empty((len(wilks.relabellings), len(rows)), dtype=np.float32)
     for sites, batch, values in wilks(z, valid):
         for value in np.unique(dfd[rows[sites]]):
             among = dfd[rows[sites]] == value
             heights[batch, sites[among]] = np.interp(values[:, among], *tables[value])
-    return rows, heights
+    return heights

@@ -1,1 +1,1 @@
-"""The mean estimators: thin classes that join a summary to a rule."""
+"""The mean estimators, each in a file with its result."""

@@ -1,9 +1,38 @@
-"""Checks on the arrays that the shrinkage estimators take besides the data."""
+"""Checks on what the mean estimators are given."""
 
 import numpy as np
 
 from geomstats_shrink._backend import Array, adopt, as_float64, to_numpy
+from geomstats_shrink._data.inputs import check_weights
 from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._data.summary import Summary
+from geomstats_shrink._engine import Params
+from geomstats_shrink._sources import as_source
+from geomstats_shrink._sources.arrays import ArraySource, LabelledSource
+from geomstats_shrink._sources.base import Source
+
+
+def check_samples(
+    params: Params,
+    X: object,
+    weights: object,
+    mask: object,
+    labels: object,
+    earlier: Summary | None = None,
+) -> tuple[Source, Sites, Array | None]:
+    """Turn the arguments of ``fit`` into a source, the sites to read, and weights."""
+    source = as_source(X, params.space.n, params.on_invalid)
+    n = source.shape[0]
+    checked = None if weights is None else check_weights(weights, n)
+    if labels is not None:
+        if len(source.shape) != 3 or not isinstance(source, ArraySource):
+            raise ValueError(
+                "sites= needs an X in memory, of shape [n_samples, N, N]; got "
+                f"{type(X).__name__} of shape {source.shape}."
+            )
+        dropped = np.zeros(n, bool) if checked is None else to_numpy(checked) == 0
+        source = LabelledSource(source, labels, dropped)
+    return source, source.sites(mask, earlier._sites if earlier else None), checked
 
 
 def at_least(name: str, value: Array, bound: float, like: Array) -> Array:

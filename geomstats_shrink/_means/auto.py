@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from geomstats_shrink._adaptive.candidates import Problem, Reference
 from geomstats_shrink._adaptive.grid import Grid
@@ -18,50 +19,175 @@ from geomstats_shrink._backend import (
     xp,
 )
 from geomstats_shrink._data.designs import Pooled
-from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.frames import voxel_size
 from geomstats_shrink._data.points import point_coordinates
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Summary
+from geomstats_shrink._engine import Params, fixed_chart, summarize
 from geomstats_shrink._errors import warn
-from geomstats_shrink._estimator import fitted
-from geomstats_shrink._means.base import MeanEstimator
+from geomstats_shrink._means.arguments import check_samples
+from geomstats_shrink._means.base import MeanEstimator, MeanResult
 from geomstats_shrink._parallel import thread_count
+from geomstats_shrink._result import lazy
+from geomstats_shrink._sources.base import Matrices
 from geomstats_shrink.charts import Chart
 
 _MAX_HALVINGS = 60
+
+
+class AutoResult(MeanResult):
+    """The mix of rules of least estimated risk; see `geomstats_shrink._adaptive`."""
+
+    @lazy
+    def adaptation(self) -> Adaptation:
+        summary, sites, batches = self.summary, self.sites, self.summary._batches
+        if len(sites) < len(summary._sites):
+            rows = np.searchsorted(summary._sites.index, sites.index)
+            batches = tuple(batch.take(rows) for batch in batches)
+        means, noise = contiguous(self.moments.mean.T), Noise.of(self.moments, batches)
+        if not noise.n_probes.any():
+            warn(
+                "At no site do the valid samples fall in more than one of the "
+                f"{len(batches)} batches that they are dealt into, so nothing is shrunk. "
+                "Drop the empty samples."
+            )
+        grid = _grid(self.params, sites, summary._frame)
+        reference = _reference(self.params, sites, self.chart, means)
+        return adapt(Problem(means, noise, grid, reference))
+
+    @lazy
+    def kept(self) -> Array:
+        """The share of each shift that stays within the image of the chart."""
+        means, shift = self.moments.mean, self.adaptation.shift.T
+        kept = xp.ones_like(means[:, 0])
+        for _ in range(_MAX_HALVINGS):
+            inside = self.chart.contains(means + kept[:, None] * shift)
+            if inside.all():
+                break
+            kept = xp.where(inside, kept, kept / 2)
+        shortened = flatnonzero(kept < 1)
+        if len(shortened):
+            warn(
+                f"At {self.sites.describe(shortened)} shrinkage would have left the "
+                "manifold, so it was cut short. The Log-Euclidean metric avoids this."
+            )
+        return kept
+
+    def coordinates(self) -> Array:
+        """Return the shifted means."""
+        return self.moments.mean + self.kept[:, None] * self.adaptation.shift.T
+
+    def shrinkage_(self) -> Array:
+        return self.field(self.adaptation.weight * self.kept, self.sites)
+
+    def risk_(self) -> Array:
+        return self.output(self.adaptation.risk)
+
+    def sample_risk_(self) -> Array:
+        return self.output(self.moments.mean_risk().mean())
+
+    def choice_(self) -> str:
+        return " + ".join(self.adaptation.chosen)
+
+    def candidate_risks_(self) -> dict[str, float]:
+        return dict(self.adaptation.risks)
+
+    def bandwidth_(self) -> float | None:
+        return self.adaptation.bandwidth
 
 
 class SureAutoFrechetMean(MeanEstimator):
     """Shrinkage whose targets and weights are chosen by their estimated risk.
 
     It starts from one James-Stein weight, much as SURE.Full, and mixes in whatever
-    clearly lowers SURE: weights per site, a matrix weight, a pull toward similar sites
-    and, if allowed, toward neighbours or an atlas. There is nothing to tune.
+    clearly lowers Stein's unbiased risk estimate (SURE): weights per site, a matrix
+    weight, a pull toward similar sites and, if allowed, toward neighbours or an atlas.
+    There is nothing to tune.
 
     Noise may be correlated between sites, so its effect is read from the means of a few
-    batches of the samples. A `Summary` lacks these, and `fit_summary` is refused. With
-    more samples than batches (3 to 16), results depend slightly on their order.
+    batches of the samples. A stored `Summary` lacks these, and `fit_summary` is refused.
+    With more samples than batches (3 to 16), results depend slightly on their order.
 
     Parameters
     ----------
-    space, on_invalid, chart, n_jobs
-        As for `SiteFrechetMean`.
+    space : Manifold
+        The space and its metric, such as ``log_euclidean_spd(3)``.
     spatial : bool
         Whether the sites are a 1-D, 2-D or 3-D grid whose neighbours may be used.
     voxel_size : float or sequence of float, optional
-        The spacing of the grid along each axis, in any unit. The default is 1.
+        The spacing of the grid along each axis, in any unit. The default is that of the
+        images for a study of files, and otherwise 1.
     reference : array-like, shape=[*site_shape, N, N] or [N, N], optional
         An atlas to offer as a target. It must not have been made from these samples.
         With ``on_invalid="omit"`` it may have gaps.
+    on_invalid : {"raise", "omit", "clip"}
+        What to do with a matrix that is not finite and positive definite: refuse the
+        input, treat that observation as missing at its site, or floor its eigenvalues
+        at 1e-6 times its norm and warn.
+    chart : None, "tangent" or Chart
+        The coordinates to work in. The default is the chart registered for the metric.
+        ``"tangent"`` is the tangent space at the grand mean, an approximation for
+        ``SPDAffineMetric``.
+    n_jobs : int, optional
+        The number of threads: by default one per core, up to 8. As in joblib, -1 is
+        every core and -2 is all but one.
+
+    Attributes
+    ----------
+    estimate_ : array, shape=[*site_shape, N, N]
+        The shrunken means; NaN outside the mask, and at sites with too few samples.
+    sample_mean_ : array, shape=[*site_shape, N, N]
+        The plain Fréchet means.
+    shrinkage_ : array, shape=[*site_shape]
+        The total weight on the targets, from 0 to 1. A matrix weight counts as the mean
+        of its eigenvalues.
+    risk_ : scalar array
+        The estimated loss of ``estimate_``: SURE, cross-validated over the sites.
+    sample_risk_ : scalar array
+        The estimated loss of ``sample_mean_``.
+    choice_ : str
+        The candidates in the mix, joined by ``" + "``. The wording may change.
+    candidate_risks_ : dict
+        The estimated loss of each candidate on its own, by the names in ``choice_``.
+    bandwidth_ : float or None
+        The standard deviation of the main spatial kernel, in the unit of ``voxel_size``;
+        None if none is used.
+    n_samples_ : array, shape=[*site_shape]
+        The number of valid observations; 0 outside the mask.
+    sites_ : ndarray or None
+        The sorted labels, if ``sites=`` was given.
+    summary_ : Summary
+        Counts, means and scatter of all the samples seen.
+    chart_ : Chart
+        The chart in use.
+
+    References
+    ----------
+    C.-H. Yang, H. Doss and B. C. Vemuri (2020). An Empirical Bayes Approach to Shrinkage
+    Estimation on the Manifold of Symmetric Positive-Definite Matrices. arXiv:2007.02153.
+
+    Examples
+    --------
+    >>> from geomstats_shrink import SureAutoFrechetMean, log_euclidean_spd
+    >>> from geomstats_shrink.simulation import mean_loss, sample_lniw
+    >>> space = log_euclidean_spd(3)
+    >>> X, truth, _ = sample_lniw(space, 5, 500, lambda_=10, nu=15, random_state=0)
+    >>> mean = SureAutoFrechetMean(space).fit(X)
+    >>> shrunken = mean_loss(space, mean.estimate_, truth)
+    >>> plain = mean_loss(space, mean.sample_mean_, truth)
+    >>> print(f"{shrunken / plain:.1f} of the plain mean's loss")
+    0.3 of the plain mean's loss
     """
+
+    _result_type = AutoResult
 
     def __init__(
         self,
         space: Any,
         *,
         spatial: bool = False,
-        voxel_size: Any = None,
-        reference: Array = None,
+        voxel_size: ArrayLike | None = None,
+        reference: ArrayLike | None = None,
         on_invalid: str = "raise",
         chart: Chart | str | None = None,
         n_jobs: int | None = None,
@@ -71,41 +197,56 @@ class SureAutoFrechetMean(MeanEstimator):
         self.voxel_size = voxel_size
         self.reference = reference
 
-    @fitted
-    def shrinkage_(self) -> Array:
-        """The total weight on the targets, from 0 to 1, shape [*site_shape].
+    def fit(
+        self,
+        X: Matrices,
+        y: object = None,
+        weights: ArrayLike | None = None,
+        *,
+        mask: ArrayLike | None = None,
+        sites: ArrayLike | None = None,
+    ) -> "SureAutoFrechetMean":
+        """Estimate the mean at every site.
 
-        A matrix weight counts as the mean of its eigenvalues.
+        Parameters
+        ----------
+        X : array-like, shape=[n_samples, *site_shape, N, N]
+            An array, a tensor, a memory map, a Dask array or a study of files. It is
+            never changed. A matrix with a masked entry is missing.
+        y : None
+            Ignored.
+        weights : array-like, shape=[n_samples], optional
+            Precisions of the samples. Their scale does not matter, and 0 drops a sample.
+        mask : array-like of bool, shape=[*site_shape], optional
+            The sites to use. The others are not read, and their results are NaN.
+        sites : array-like, shape=[n_samples], optional
+            A label for each matrix of an X of shape [n_samples, N, N]. Each label is a
+            site; the results follow the sorted labels, ``sites_``.
+
+        Returns
+        -------
+        self
         """
-        return self._field(self._adaptation.weight * self._kept, self._used)
+        params = self._frozen_params()
+        source, used, weights = check_samples(params, X, weights, mask, sites)
+        _grid(params, used, {})  # refuse a bad one before any matrix is read
+        design = Pooled(weights, batch_count(len(used), params.space.dim))
+        summary, chart = summarize(source, used, design, params)
+        return self._keep(AutoResult(summary, chart, params).solve())
 
-    @fitted
-    def risk_(self) -> Array:
-        """The estimated loss: SURE, cross-validated over the sites."""
-        return self._output(self._adaptation.risk)
-
-    @fitted
-    def sample_risk_(self) -> Array:
-        """The estimated loss of the plain means."""
-        return self._output(self._moments.mean_risk().mean())
-
-    @fitted
-    def choice_(self) -> str:
-        """The candidates in the mix, joined by ``" + "``. The wording may change."""
-        return " + ".join(self._adaptation.chosen)
-
-    @fitted
-    def candidate_risks_(self) -> dict[str, float]:
-        """The estimated loss of each candidate on its own, by the names in `choice_`."""
-        return dict(self._adaptation.risks)
-
-    @fitted
-    def bandwidth_(self) -> float | None:
-        """The standard deviation of the main spatial kernel, or None if none is used.
-
-        It is in the unit of ``voxel_size``.
-        """
-        return self._adaptation.bandwidth
+    def _streamed_design(
+        self, params: Params, sites: Sites, weights: Array | None, earlier: Summary | None
+    ) -> Pooled:
+        if sites.labels is not None:
+            raise ValueError(
+                "SureAutoFrechetMean cannot combine sites= with partial_fit. Use fit, "
+                "or SureFullFrechetMean."
+            )
+        if earlier:
+            return Pooled(weights, len(earlier._batches), earlier.n_samples)
+        _grid(params, sites, {})  # refuse bad ones now, not after the last batch
+        _reference(params, sites, fixed_chart(params))
+        return Pooled(weights, batch_count(len(sites), params.space.dim))
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -121,87 +262,34 @@ class SureAutoFrechetMean(MeanEstimator):
             "the summary to SureFullFrechetMean."
         )
 
-    def _design(self, weights: Array, sites: Sites, partial: bool) -> Pooled:
-        if partial and sites.labels is not None:
-            raise ValueError(
-                "SureAutoFrechetMean cannot combine sites= with partial_fit. Use fit, "
-                "or SureFullFrechetMean."
-            )
-        if partial and self.__sklearn_is_fitted__():
-            return Pooled(weights, len(self._batches), self.summary_.n_samples)
-        self._grid(sites)
-        if partial:  # refuse a bad reference now, not after the last batch
-            self._reference(sites, self._fixed_chart())
-        return Pooled(weights, batch_count(len(sites), self.space.dim))
 
-    def _keep_batches(self, batches: list[Moments], partial: bool) -> None:
-        if partial and self.__sklearn_is_fitted__():
-            batches = [a.merge(b) for a, b in zip(self._batches, batches, strict=True)]
-        self._batches: list[Moments] = batches
-
-    def _grid(self, sites: Sites) -> Grid | None:
-        if not self.spatial:
-            return None
-        sites.check_grid("spatial=True")
-        given = 1.0 if self.voxel_size is None else self.voxel_size
-        sizes, ndim = to_numpy(given).astype(float), len(sites.shape)
-        if sizes.shape not in ((), (ndim,)) or not ((sizes > 0) & (sizes < np.inf)).all():
-            raise ValueError(
-                f"voxel_size must be a positive number, or {ndim} of them for a grid of "
-                f"shape {sites.shape}; got {given}."
-            )
-        # torch has threads of its own.
-        threads = 1 if IS_TORCH else thread_count(self.n_jobs)
-        grid = Grid(sites.cropped(), sizes * np.ones(ndim), threads)
-        return grid if len(sites) > 1 else None
-
-    def _reference(
-        self, sites: Sites, chart: Chart, like: Array = None
-    ) -> Reference | None:
-        if self.reference is None:
-            return None
-        z, present = point_coordinates(
-            "reference", self.reference, chart, sites, policy=self.on_invalid, like=like
+def _grid(params: Params, sites: Sites, frame: dict[str, Any]) -> Grid | None:
+    if not params.spatial:
+        return None
+    sites.check_grid("spatial=True")
+    given = params.voxel_size
+    if given is None:
+        given = voxel_size(frame["affine"]) if "affine" in frame else 1.0
+    sizes, ndim = to_numpy(given).astype(float), len(sites.shape)
+    if sizes.shape not in ((), (ndim,)) or not ((sizes > 0) & (sizes < np.inf)).all():
+        raise ValueError(
+            f"voxel_size must be a positive number, or {ndim} of them for a grid of "
+            f"shape {sites.shape}; got {given}."
         )
-        present = full((len(sites),), 1.0, z) if present is None else present
-        if not present.any():
-            raise ValueError("reference has no valid matrix at the sites of the mask.")
-        return Reference(contiguous(z.T), present)
+    threads = 1 if IS_TORCH else thread_count(params.n_jobs)  # torch has its own
+    grid = Grid(sites.cropped(), sizes * np.ones(ndim), threads)
+    return grid if len(sites) > 1 else None
 
-    @fitted
-    def _adaptation(self) -> Adaptation:
-        self._check_params()  # they may have been set since the last batch
-        moments, batches = self._moments, self._batches
-        if len(self._used) < len(self.summary_._sites):
-            rows = np.searchsorted(self.summary_._sites.index, self._used.index)
-            batches = [batch.take(rows) for batch in batches]
-        means, noise = contiguous(moments.mean.T), Noise.of(moments, batches)
-        if not (xp.stack([batch.weight > 0 for batch in batches]).sum(0) > 1).any():
-            warn(
-                "At no site do the valid samples fall in more than one of the "
-                f"{len(batches)} batches that they are dealt into, so nothing is shrunk. "
-                "Drop the empty samples."
-            )
-        reference = self._reference(self._used, self.chart_, means)
-        return adapt(Problem(means, noise, self._grid(self._used), reference))
 
-    @fitted
-    def _kept(self) -> Array:
-        """The share of each shift that stays within the image of the chart."""
-        means, shift = self._moments.mean, self._adaptation.shift.T
-        kept = xp.ones_like(means[:, 0])
-        for _ in range(_MAX_HALVINGS):
-            inside = self.chart_.contains(means + kept[:, None] * shift)
-            if inside.all():
-                break
-            kept = xp.where(inside, kept, kept / 2)
-        shortened = flatnonzero(kept < 1)
-        if len(shortened):
-            warn(
-                f"At {self._used.describe(shortened)} shrinkage would have left the "
-                "manifold, so it was cut short. The Log-Euclidean metric avoids this."
-            )
-        return kept
-
-    def _coordinates(self) -> Array:
-        return self._moments.mean + self._kept[:, None] * self._adaptation.shift.T
+def _reference(
+    params: Params, sites: Sites, chart: Chart, like: Array | None = None
+) -> Reference | None:
+    if params.reference is None:
+        return None
+    z, present = point_coordinates(
+        "reference", params.reference, chart, sites, policy=params.on_invalid, like=like
+    )
+    present = full((len(sites),), 1.0, z) if present is None else present
+    if not present.any():
+        raise ValueError("reference has no valid matrix at the sites of the mask.")
+    return Reference(contiguous(z.T), present)

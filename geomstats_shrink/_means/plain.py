@@ -1,13 +1,36 @@
 """The plain Fréchet mean at each site."""
 
+from numpy.typing import ArrayLike
+
 from geomstats_shrink._backend import Array
+from geomstats_shrink._data.designs import Pooled
+from geomstats_shrink._engine import summarize
 from geomstats_shrink._errors import UnavailableError
-from geomstats_shrink._estimator import fitted
-from geomstats_shrink._means.base import MeanEstimator
+from geomstats_shrink._means.arguments import check_samples
+from geomstats_shrink._means.base import MeanEstimator, MeanResult
+from geomstats_shrink._sources.base import Matrices
+
+
+class PlainResult(MeanResult):
+    """The average of the coordinates at each site."""
+
+    least_count = 1
+
+    def coordinates(self) -> Array:
+        """Return the plain means."""
+        return self.moments.mean
+
+    def risk_(self) -> Array:
+        sites, moments = self.with_at_least(2)
+        if not len(sites):
+            raise UnavailableError("risk_ needs at least 2 samples at some site.")
+        return self.output(moments.mean_risk().mean())
 
 
 class SiteFrechetMean(MeanEstimator):
     """The Fréchet mean at each site, without shrinkage (the paper's FM.LE).
+
+    A site is a place at which every sample has one matrix, such as a voxel.
 
     Parameters
     ----------
@@ -18,29 +41,72 @@ class SiteFrechetMean(MeanEstimator):
         input, treat that observation as missing at its site, or floor its eigenvalues
         at 1e-6 times its norm and warn.
     chart : None, "tangent" or Chart
-        By default, the chart registered for the metric. ``"tangent"`` opts in to the
-        tangent space at the grand mean, an approximation for ``SPDAffineMetric``.
+        The coordinates to work in. The default is the chart registered for the metric.
+        ``"tangent"`` is the tangent space at the grand mean, an approximation for
+        ``SPDAffineMetric``.
     n_jobs : int, optional
-        Number of threads. The default is one per core, up to 8.
+        The number of threads: by default one per core, up to 8. As in joblib, -1 is
+        every core and -2 is all but one.
 
     Attributes
     ----------
+    estimate_, sample_mean_ : array, shape=[*site_shape, N, N]
+        The means; NaN outside the mask, and at sites with no valid sample.
+    risk_ : scalar array
+        Their estimated loss: the squared distance from the true means, averaged over
+        the sites that have 2 or more observations.
+    n_samples_ : array, shape=[*site_shape]
+        The number of valid observations; 0 outside the mask.
+    sites_ : ndarray or None
+        The sorted labels, if ``sites=`` was given.
     summary_ : Summary
         Counts, means and scatter of all the samples seen.
     chart_ : Chart
         The chart in use.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from geomstats_shrink import SiteFrechetMean, log_euclidean_spd
+    >>> X = [np.diag([1.0, 2.0]), np.diag([4.0, 8.0])]
+    >>> np.asarray(SiteFrechetMean(log_euclidean_spd(2)).fit(X).estimate_).round(6)
+    array([[2., 0.],
+           [0., 4.]])
     """
 
-    @fitted
-    def risk_(self) -> Array:
-        """The estimated loss of the means, over the sites with 2 or more observations."""
-        sites, moments = self._with_at_least(2)
-        if not len(sites):
-            raise UnavailableError("risk_ needs at least 2 samples at some site.")
-        return self._output(moments.mean_risk().mean())
+    _result_type = PlainResult
 
-    def _least_count(self) -> int:
-        return 1
+    def fit(
+        self,
+        X: Matrices,
+        y: object = None,
+        weights: ArrayLike | None = None,
+        *,
+        mask: ArrayLike | None = None,
+        sites: ArrayLike | None = None,
+    ) -> "SiteFrechetMean":
+        """Average the samples at every site.
 
-    def _coordinates(self) -> Array:
-        return self._moments.mean
+        Parameters
+        ----------
+        X : array-like, shape=[n_samples, *site_shape, N, N]
+            An array, a tensor, a memory map, a Dask array or a study of files. It is
+            never changed. A matrix with a masked entry is missing.
+        y : None
+            Ignored.
+        weights : array-like, shape=[n_samples], optional
+            Precisions of the samples. Their scale does not matter, and 0 drops a sample.
+        mask : array-like of bool, shape=[*site_shape], optional
+            The sites to use. The others are not read, and their results are NaN.
+        sites : array-like, shape=[n_samples], optional
+            A label for each matrix of an X of shape [n_samples, N, N]. Each label is a
+            site; the results follow the sorted labels, ``sites_``.
+
+        Returns
+        -------
+        self
+        """
+        params = self._frozen_params()
+        source, used, weights = check_samples(params, X, weights, mask, sites)
+        summary, chart = summarize(source, used, Pooled(weights), params)
+        return self._keep(PlainResult(summary, chart, params).solve())

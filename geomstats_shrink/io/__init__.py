@@ -1,9 +1,21 @@
-"""Tensor images in NIfTI files, and stored summaries.
+"""Studies of files, tensor images, participants tables and stored summaries.
 
-The NIfTI functions need the ``nifti`` extra when they are called.
+NIfTI files need the ``nifti`` extra when they are opened.
 """
 
+from geomstats_shrink.io._participants import Participants, read_participants
+from geomstats_shrink.io._study.api import FileStudy, open_study
 from geomstats_shrink.io._summaries import load_summary, save_summary
 from geomstats_shrink.io._tensors import TensorImage, read_tensors, write_tensors
 
-__all__ = ["TensorImage", "load_summary", "read_tensors", "save_summary", "write_tensors"]
+__all__ = [
+    "FileStudy",
+    "Participants",
+    "TensorImage",
+    "load_summary",
+    "open_study",
+    "read_participants",
+    "read_tensors",
+    "save_summary",
+    "write_tensors",
+]

@@ -14,7 +14,7 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
-from geomstats_shrink.io._atomic import PathLike
+from geomstats_shrink.io._atomic import PathLike, check_unchanged, stamp
 from geomstats_shrink.io._nifti import MAX_EXPANSION, describe_shape
 
 _DAMAGE = (ValueError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
@@ -41,6 +41,7 @@ class ArrayFile:
     member: str | None
     shape: Shape
     dtype: np.dtype
+    stamp: tuple[int, int]
 
     @classmethod
     def open(
@@ -67,10 +68,11 @@ class ArrayFile:
                 f"{name} is truncated or damaged: it is too short for the "
                 f"{describe_shape(shape)} values that its header claims. Copy it again."
             )
-        return cls(name, Path(path).absolute(), member, shape, dtype)
+        return cls(name, Path(path).absolute(), member, shape, dtype, stamp(path))
 
     def read(self) -> np.ndarray:
         """Return a memory map of a ``.npy`` file, or a copy from an archive."""
+        check_unchanged(self.path, self.stamp)
         with _reading(self.name):
             if self.member is None:
                 return np.load(self.path, mmap_mode="r", allow_pickle=False)

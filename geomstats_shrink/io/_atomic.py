@@ -1,4 +1,4 @@
-"""Writing a file so that it appears whole or not at all."""
+"""Files that are written whole or not at all, and files that change while in use."""
 
 import os
 import secrets
@@ -27,3 +27,15 @@ def atomic_path(path: PathLike, overwrite: bool) -> Iterator[Path]:
         draft.replace(path)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def stamp(path: PathLike) -> tuple[int, int]:
+    """Return what changes when a file is written again."""
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns
+
+
+def check_unchanged(path: PathLike, earlier: tuple[int, int]) -> None:
+    """Refuse to read a file by a header that it may no longer have."""
+    if stamp(path) != earlier:
+        raise OSError(f"{path} has changed since it was opened. Open the study again.")

@@ -33,8 +33,8 @@ _CLEAR_LEAD = 2.0
 
 
 @dataclass(frozen=True)
-class Content:
-    """What a sample of an image's voxels says about it."""
+class TensorFormat:
+    """An image's order of components, how it was settled, and its median diffusivity."""
 
     layout: str
     evidence: str
@@ -59,7 +59,7 @@ def evenly(items: np.ndarray, most: int) -> np.ndarray:
 
 def examine(
     name: str, stored: np.ndarray, voxels: np.ndarray, layout: str | None, declared: bool
-) -> Content:
+) -> TensorFormat:
     """Infer or check the order of the components ``stored`` ``[6, n_voxels]`` of a file.
 
     ``voxels`` are those to judge by, and ``declared`` tells that the header claims the
@@ -103,7 +103,7 @@ def examine(
     source = "as given" if layout else "from the header" if declared else "from the data"
     traces = sample[positions(chosen)][ENTRIES.diagonal()].sum(axis=0)
     diffusivity = float(np.median(traces[sound[chosen]])) / 3
-    return Content(chosen, f"{source}; {tally}", diffusivity)
+    return TensorFormat(chosen, f"{source}; {tally}", diffusivity)
 
 
 def sound_fits(components: np.ndarray, diffusivity: float) -> np.ndarray:

@@ -12,9 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_shrink._data.summary import AFFINE_TOLERANCE
 from geomstats_shrink._errors import import_extra
-from geomstats_shrink.io._atomic import PathLike
+from geomstats_shrink.io._atomic import PathLike, check_unchanged, stamp
 
 SUFFIXES = (".nii", ".nii.gz")
 SYMMETRIC_MATRIX = 1005
@@ -52,6 +51,7 @@ class NiftiFile:
     header: Any
     offset: int
     scaling: tuple[float, float]
+    stamp: tuple[int, int]
 
     @classmethod
     def open(cls, path: PathLike) -> "NiftiFile":
@@ -68,9 +68,9 @@ class NiftiFile:
         if not isinstance(image, nib.Nifti1Image):
             raise ValueError(f"{name} is a {type(image).__name__}, not a volume.")
         image.header.extensions.clear()
-        data = image.dataobj
+        data, place = image.dataobj, Path(path).absolute()
         scaling = data.slope, data.inter
-        file = cls(name, Path(path).absolute(), image.header, data.offset, scaling)
+        file = cls(name, place, image.header, data.offset, scaling, stamp(path))
         file._check_header()
         file._check_length()
         return file
@@ -87,6 +87,7 @@ class NiftiFile:
 
     def read(self) -> np.ndarray:
         """Return the scaled data, in Fortran order, as float32 or float64."""
+        check_unchanged(self.path, self.stamp)
         raw, filled = np.empty(self._length, dtype=np.uint8), 0
         with _reading(self.name):
             for chunk in self._chunks():  # to the end, where gzip keeps its checksum
@@ -100,22 +101,6 @@ class NiftiFile:
         return data.astype(float_type(self.header), copy=False).reshape(
             self.shape, order="F"
         )
-
-    def check_grid(self, shape: tuple[int, ...], affine: np.ndarray, owner: str) -> None:
-        """Refuse a file that is not on the grid of ``owner``."""
-        fix = "Register and resample all images to one template first."
-        if self.shape[:3] != shape:
-            raise ValueError(
-                f"{self.name} is on another grid than {owner}: "
-                f"{describe_shape(self.shape[:3])} voxels against "
-                f"{describe_shape(shape)}. {fix}"
-            )
-        gap = np.abs(self.affine - affine).max()
-        if gap > AFFINE_TOLERANCE:
-            raise ValueError(
-                f"{self.name} is on another grid than {owner}: their affines differ by "
-                f"up to {gap:.3g}. {fix}"
-            )
 
     def _check_header(self) -> None:
         shape, dtype = self.shape, self.header.get_data_dtype()

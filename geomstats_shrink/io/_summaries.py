@@ -5,6 +5,7 @@ import math
 import zipfile
 import zlib
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ import numpy as np
 from geomstats_shrink._backend import as_float64, to_float, to_numpy
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._data.summary import Geometry, Model, Summary, check_is_summary
+from geomstats_shrink._data.summary import Fingerprint, Model, Summary, check_is_summary
 from geomstats_shrink._linalg.symmetric import vec_size
 from geomstats_shrink.io._atomic import PathLike, atomic_path
 
@@ -41,7 +42,7 @@ def save_summary(summary: Summary, path: PathLike, *, overwrite: bool = False) -
     arrays: dict[str, Any] = {
         "header": _header(summary),
         "mask": summary.mask,
-        "probe": summary._geometry.probe,
+        "probe": summary._fingerprint.probe,
     }
     if summary._sites.labels is not None:
         arrays["site_labels"] = summary._sites.labels
@@ -55,18 +56,43 @@ def save_summary(summary: Summary, path: PathLike, *, overwrite: bool = False) -
         np.savez(file, **arrays)
 
 
-def load_summary(path: PathLike) -> Summary:
+def load_summary(path: PathLike, *others: PathLike) -> Summary:
     """Read a file of `save_summary`, from this release or an earlier one.
 
     Parameters
     ----------
     path : str or path
+    *others : str or path
+        More files to merge with it. One that does not go with the first, or that holds
+        the same subjects as another, is refused by name.
 
     Returns
     -------
     Summary
         Pass it to an estimator's ``fit_summary``, or merge it with others.
     """
+    pool = _load(path)
+    seen = {_checksum(pool): path}
+    for name in others:
+        added = _load(name)
+        if _checksum(added) in seen:
+            raise ValueError(
+                f"{name} holds the same subjects as {seen[_checksum(added)]}. Add each "
+                "summary once."
+            )
+        seen[_checksum(added)] = name
+        try:
+            pool = pool.merge(added)
+        except ValueError as error:
+            raise ValueError(f"{name} does not go with {path}. {error}") from None
+    return replace(pool, _name=str(path))
+
+
+def _checksum(summary: Summary) -> tuple[float, ...]:
+    return tuple(float(abs(group.mean).sum()) for group in summary._groups.values())
+
+
+def _load(path: PathLike) -> Summary:
     with open(path, "rb") as file:
         try:
             archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
@@ -89,8 +115,8 @@ def _header(summary: Summary) -> np.ndarray:
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "metric": summary._geometry.metric,
-        "matrix_size": int(summary._geometry.n),
+        "metric": summary._fingerprint.metric,
+        "matrix_size": int(summary._fingerprint.n),
         "design": summary._model.kind,
         "covariates": summary._model.covariates,
         "conditions": summary._model.conditions,
@@ -137,7 +163,7 @@ def _summary(header: dict[str, Any], archive: Mapping[str, np.ndarray]) -> Summa
     }
     return Summary(
         sites,
-        Geometry(header["metric"], header["matrix_size"], probe),
+        Fingerprint(header["metric"], header["matrix_size"], probe),
         model,
         groups,
         header["dtype"],

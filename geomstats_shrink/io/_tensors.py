@@ -13,7 +13,7 @@ from geomstats_shrink.io._atomic import PathLike, atomic_path
 from geomstats_shrink.io._layouts import (
     ENTRIES,
     LAYOUTS,
-    Content,
+    TensorFormat,
     examine,
     pack,
     positions,
@@ -74,16 +74,16 @@ def read_tensors(path: PathLike, layout: str | None = None) -> TensorImage:
     """
     check_choice("layout", layout, [None, *LAYOUTS])
     file = open_tensors(path)
-    stored, _, content = read_components(file, layout)
-    components, grid = stored[positions(content.layout)], file.shape[:3]
-    valid = sound_fits(components, content.diffusivity).reshape(grid, order="F")
+    stored, _, found = read_components(file, layout)
+    components, grid = stored[positions(found.layout)], file.shape[:3]
+    valid = sound_fits(components, found.diffusivity).reshape(grid, order="F")
     tensors = components.T.reshape((*grid, 6), order="F")[..., ENTRIES]
     return TensorImage(
         np.ascontiguousarray(tensors),
         np.ascontiguousarray(valid),
         file.affine,
-        content.layout,
-        content.evidence,
+        found.layout,
+        found.evidence,
         file.header,
     )
 
@@ -162,7 +162,7 @@ def open_tensors(path: PathLike) -> NiftiFile:
 
 def read_components(
     file: NiftiFile, layout: str | None, mask: np.ndarray | None = None
-) -> tuple[np.ndarray, np.ndarray, Content]:
+) -> tuple[np.ndarray, np.ndarray, TensorFormat]:
     """Return the stored ``[6, n_voxels]``, the voxels in use, and what they hold.
 
     Voxels are numbered in Fortran order. Those in use are not zero, and in the mask.

@@ -11,7 +11,7 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from geomstats_shrink._backend import Array, to_numpy
-from geomstats_shrink._diffusion import fractional_anisotropy
+from geomstats_shrink.diffusion import fractional_anisotropy
 from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new
 
 _DEFAULT_SLICES = 8

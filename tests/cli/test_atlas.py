@@ -12,8 +12,8 @@ from geomstats_shrink import (
     log_euclidean_spd,
 )
 from geomstats_shrink._cli.metrics import METRICS, TANGENT, make_space
-from geomstats_shrink._cli.reading import feed, slabs, survey, unpacked
 from geomstats_shrink.io import read_tensors
+from geomstats_shrink.io._study import scratch, source, survey
 from tests.support import assert_close, coordinates, host, matrices, random_study
 
 SPACE = log_euclidean_spd(3)
@@ -36,12 +36,12 @@ def filled(values):
         ("--estimator sure-fm", SureFrechetMean(SPACE)),
     ],
 )
-def test_atlas_equals_the_librarys(shell, cohort, monkeypatch, flags, estimator):
-    monkeypatch.setattr(feed, "_BATCH_BYTES", 5 * cohort.mask.sum() * 72)
-    monkeypatch.setattr(survey, "_CACHE_BYTES", 9 * cohort.mask.size * 28)
-    monkeypatch.setattr(slabs, "_SLAB_TENSORS", 9 * 50)
-    monkeypatch.setattr(slabs, "_LEAST_SITES", 1)
-    monkeypatch.setattr(unpacked, "_STEP", 16)
+@pytest.mark.parametrize("room", [1, 2**32], ids=["batches", "slabs"])
+def test_atlas_equals_the_librarys(shell, cohort, monkeypatch, flags, estimator, room):
+    monkeypatch.setattr(source, "_BATCH_BYTES", 5 * cohort.mask.sum() * 72)
+    monkeypatch.setattr(survey, "_ROOM", room)
+    monkeypatch.setattr(source, "_SLAB_TENSORS", 9 * 50)
+    monkeypatch.setattr(source, "_LEAST_SITES", 1)
     run = shell(f"atlas sub-*.nii {flags}")
     estimator.fit(cohort.X, mask=cohort.mask)
     assert_close(atlas_of(run), filled(estimator.estimate_), rtol=1e-8)
@@ -51,9 +51,8 @@ def test_atlas_equals_the_librarys(shell, cohort, monkeypatch, flags, estimator)
 
 
 def test_a_slab_may_miss_a_subject_altogether(shell, cohort, monkeypatch):
-    monkeypatch.setattr(slabs, "_SLAB_TENSORS", 1)
-    monkeypatch.setattr(slabs, "_LEAST_SITES", 7)
-    monkeypatch.setattr(unpacked, "_STEP", 4)
+    monkeypatch.setattr(source, "_SLAB_TENSORS", 1)
+    monkeypatch.setattr(source, "_LEAST_SITES", 7)
     cohort.X[2, :4] = cohort.X[3, 4:] = 0
     cohort.write(2)
     cohort.write(3)
@@ -63,9 +62,9 @@ def test_a_slab_may_miss_a_subject_altogether(shell, cohort, monkeypatch):
 
 
 def test_without_scratch_space_files_are_read_again(shell, cohort, monkeypatch):
-    expected, save = atlas_of(shell("atlas sub-*.nii", "first")), unpacked.Tensors.save
+    expected, save = atlas_of(shell("atlas sub-*.nii", "first")), scratch.Tensors.save
     monkeypatch.setattr(
-        unpacked.Tensors, "save", lambda self, path: save(self, path / "x")
+        scratch.Tensors, "save", lambda self, path: save(self, f"{path}/x")
     )
     assert_close(atlas_of(shell("atlas sub-*.nii")), expected, rtol=1e-8)
 
@@ -130,7 +129,8 @@ def test_a_voxel_without_data_is_zero_and_reported(shell, cohort):
     cohort.write_mask(np.ones(cohort.mask.shape))
     run = shell("atlas sub-*.nii --mask mask.nii")
     np.testing.assert_array_equal(atlas_of(run).any(axis=(3, 4)), cohort.mask)
-    assert f"{np.sum(~cohort.mask)} of 432 sites have fewer" in run.summary["warnings"][0]
+    (warning,) = run.summary["warnings"]
+    assert f"{np.sum(~cohort.mask)} of 432 sites (the first is (0, 0, 0))" in warning
 
 
 def test_outliers_and_copies_are_flagged(shell, cohort):

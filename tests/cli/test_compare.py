@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from geomstats_shrink import TweedieGroupTest, log_euclidean_spd
-from geomstats_shrink._cli.reading import feed, subjects
+from geomstats_shrink.io._study import source, subjects
 from tests.support import assert_close, host
 
 COMPARE = "compare table.tsv --images file --group group"
@@ -44,7 +44,8 @@ PERMUTED = {"n_permutations": 99, "random_state": 0}
 def test_every_design_equals_the_librarys(
     shell, cohort, monkeypatch, flags, params, design
 ):
-    monkeypatch.setattr(feed, "_BATCH_BYTES", 5 * cohort.mask.sum() * 72)
+    monkeypatch.setattr(source, "_SLAB_TENSORS", 16 * 50)
+    monkeypatch.setattr(source, "_LEAST_SITES", 1)
     run = shell(f"{COMPARE} {flags}")
     columns = {
         "covariates": {"age": cohort.age, "scanner": pd.Categorical(cohort.scanner)},

@@ -15,7 +15,7 @@ import pytest
 from matplotlib.image import imread
 
 import geomstats_shrink
-from geomstats_shrink._cli import results
+from geomstats_shrink._cli import output
 from geomstats_shrink._cli.main import main
 from tests.support import numpy_only
 
@@ -115,7 +115,7 @@ def test_a_late_failure_leaves_no_results(shell, cohort, monkeypatch):
     def full_disk(folder, fields):
         raise OSError(28, "No space left on device", "summary.json")
 
-    monkeypatch.setattr(results, "write_summary", full_disk)
+    monkeypatch.setattr(output, "write_summary", full_disk)
     assert "No space left" in shell.error("atlas sub-0*.nii", "new/deeper")
     assert "No space left" in shell.error("atlas sub-0*.nii --overwrite")
     assert contents("out") == before
@@ -133,7 +133,7 @@ def test_a_failed_replacement_is_undone(shell, cohort):
 def test_a_terminated_run_cleans_up(cohort, monkeypatch, capsys):
     before = sorted(os.listdir())
     monkeypatch.setattr(
-        results, "write_summary", lambda *_: signal.raise_signal(signal.SIGTERM)
+        output, "write_summary", lambda *_: signal.raise_signal(signal.SIGTERM)
     )
     assert main(["atlas", *cohort.names, "-o", "out"]) == 130
     assert "nothing was written" in capsys.readouterr().err
@@ -143,8 +143,8 @@ def test_a_terminated_run_cleans_up(cohort, monkeypatch, capsys):
 def test_progress_is_shown_on_a_terminal_unless_quiet(shell, cohort, monkeypatch):
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     printed = shell(COMPARE).printed
-    assert "Reading [####" in printed
-    assert "Permutations [####" in printed
+    assert "Reading: 100%" in printed
+    assert "Permutations: 100%" in printed
     assert shell(f"{COMPARE} --quiet", "other").printed == ""
 
 

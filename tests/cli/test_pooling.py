@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from distributed import LocalCluster
 
-from geomstats_shrink._cli.reading import subjects
+from geomstats_shrink.io._study import subjects
 from tests.support import assert_close
 
 FULL = "--estimator sure-full"

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import ndimage, stats
 
-from geomstats_shrink._data import stack
 from geomstats_shrink._groups import tfce, wilks
+from geomstats_shrink._sources import arrays
 from tests.groups.studies import group_test, pairs_of, residuals, study, wilks_pvalue
 from tests.support import assert_close, host, matrices, native, numpy_only
 
@@ -116,7 +116,7 @@ def test_the_moderated_test_permutes_the_adjusted_labels(rng):
     test = group_test(n_permutations=1000, moderated=True, on_invalid="omit")
     test.fit(X, y, nuisance[:, 1])
 
-    prior = test._comparison.covariance_prior(label_free=True)
+    prior = test._result.comparison.covariance_prior(label_free=True)
     strength, adjusted = 1 / float(prior.spread), residuals(nuisance, y)
     designs = [np.c_[nuisance, labels] for labels in itertools.permutations(adjusted)]
     maps = pvalue_maps(
@@ -181,7 +181,7 @@ def test_blocks_of_work_and_threads_change_nothing(rng, monkeypatch, enhance):
     X[rng.random(X.shape[:3]) < 0.03] = np.nan
     options = {"n_permutations": 99, "random_state": 0, "on_invalid": "omit"}
     whole = group_test(tfce=enhance, n_jobs=1, **options).fit(X, y)
-    monkeypatch.setattr(stack, "BLOCK_ENTRIES", 500)
+    monkeypatch.setattr(arrays, "TILE_ENTRIES", 500)
     monkeypatch.setattr(wilks, "_PRODUCT_ENTRIES", 1)
     monkeypatch.setattr(tfce, "_MAP_ENTRIES", 72 * 40)
     pieces = group_test(tfce=enhance, n_jobs=2, **options).fit(X, y)

@@ -7,7 +7,7 @@ import nibabel as nib
 import numpy as np
 import pytest
 
-from geomstats_shrink._diffusion import fractional_anisotropy
+from geomstats_shrink.diffusion import fractional_anisotropy
 from geomstats_shrink.io import read_tensors, write_tensors
 from tests.support import assert_close, native, numpy_only, random_study
 

@@ -217,7 +217,7 @@ def test_the_means_form_no_q_by_q_matrix(rng, method, n):
         (np.ones((4, 3, 3), dtype=complex), TypeError, "real numbers"),
         (np.ones((4, 3, 3), dtype="float16"), TypeError, "float32"),
         ("tensors.nii", TypeError, "real numbers"),
-        (np.ma.masked_equal([np.eye(3)] * 2, 0), TypeError, "masked array"),
+        (np.ma.masked_equal([np.eye(3)] * 2, 0), ValueError, "No site has a valid"),
     ],
 )
 def test_what_is_no_stack_of_matrices_is_refused(X, error, message):

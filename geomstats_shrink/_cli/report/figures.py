@@ -1,94 +1,134 @@
-"""The report's figures, as pieces of the page. They leave pyplot's state alone."""
+"""The report's figures, as PNG images in base 64. They leave pyplot's state alone."""
 
+import base64
 import io
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partialmethod
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from geomstats_shrink._cli.reading.frames import Frame
-from geomstats_shrink._cli.report import page
-from geomstats_shrink.plotting import plot_color_fa, plot_overlay
+from geomstats_shrink.diffusion import fractional_anisotropy
+from geomstats_shrink.io import FileStudy
+from geomstats_shrink.plotting import plot_color_fa, plot_effects, plot_overlay
 
 _WIDTH = 9.9
 _DPI = 100
-_DIRECTIONS = (("left", "right"), ("posterior", "anterior"), ("inferior", "superior"))
+_DIRECTIONS = "right", "anterior", "superior"
+_BACKGROUND_SUBJECTS = 6
 
 
-def panels(caption: str, *draws: Callable[[Axes], object]) -> str:
-    """Return plots side by side."""
-    figure = Figure((_WIDTH, 3.7), _DPI)
-    figure.subplots_adjust(0.08, 0.14, 0.93, 0.91, wspace=0.3)
-    for ax, draw in zip(figure.subplots(1, 2), draws, strict=False):
-        draw(ax)
-    for ax in figure.axes[len(draws) : 2]:
-        ax.remove()
-    return page.picture(_png(figure), caption)
+class Slices:
+    """Draws axial slices of a study's images, the same way up however they are stored."""
 
+    def __init__(self, study: FileStudy) -> None:
+        from nibabel import affines, orientations  # an extra, which images imply
 
-@dataclass(frozen=True)
-class Mosaics:
-    """Draws axial slices of images, the same way up however the files store them."""
-
-    frame: Frame
-
-    def color_fa(self, tensors: np.ndarray, caption: str) -> str:
-        """Return the colour FA of tensors ``[X, Y, Z, 3, 3]``."""
-        return self._draw(plot_color_fa, [tensors], {}, f"{caption} {self._orientation}")
-
-    def overlay(
-        self,
-        values: np.ndarray,
-        background: np.ndarray | None,
-        caption: str,
-        **style: Any,
-    ) -> str:
-        """Return a map, in which NaN is clear, over a grey image."""
-        images = [values] if background is None else [values, background]
-        return self._draw(plot_overlay, images, style, f"{caption} {self._orientation}")
-
-    @property
-    def _steps(self) -> np.ndarray:
-        """The direction of each voxel axis in the world, as columns."""
-        return self.frame.affine[:3, :3] / self.frame.voxel_size
-
-    @property
-    def _cut(self) -> int:
-        return int(abs(self._steps[2]).argmax())
-
-    @property
-    def _orientation(self) -> str:
-        if not (self.frame.header["qform_code"] or self.frame.header["sform_code"]):
-            return "The files do not say which side is which."
-        across, up = np.delete(abs(self._steps).argmax(axis=0), self._cut)
-        return (
-            f"In each slice, {_DIRECTIONS[up][1]} is up and the subject's "
-            f"{_DIRECTIONS[across][1]} is on the right."
+        world, signs = orientations.io_orientation(study.affine).astype(int).T
+        self._study, self._cut = study, world.argmax()
+        self._voxel_size = affines.voxel_sizes(study.affine)
+        self._flips = [axis for axis in range(3) if axis != self._cut and signs[axis] < 0]
+        across, up = (_DIRECTIONS[axis] for axis in np.delete(world, self._cut))
+        self.orientation = (
+            f"In each slice, {up} is up and the subject's {across} is on the right."
+            if study.header["qform_code"] or study.header["sform_code"]
+            else "The files do not say which side is which."
         )
 
-    def _draw(
-        self,
-        plot: Callable[..., Axes],
-        images: list[np.ndarray],
-        style: dict[str, Any],
-        caption: str,
-    ) -> str:
-        signs = self._steps[abs(self._steps).argmax(axis=0), range(3)]
-        flips = [axis for axis in range(3) if axis != self._cut and signs[axis] < 0]
+    def selection(self, effects: np.ndarray, selected: np.ndarray) -> str:
+        """Show the effects at the selected voxels, over the FA of a few subjects."""
+        study, n = self._study, len(self._study)
+        chosen = np.linspace(0, n - 1, min(n, _BACKGROUND_SUBJECTS)).astype(int)
+        total = sum(np.nan_to_num(study.read(i)) for i in chosen)
+        grey = fractional_anisotropy(total) if n else study.mask
+        effects = np.where(selected, effects, np.nan)
+        return self.overlay(effects, grey, label="Effect size")
+
+    def evidence(self, pvalues: np.ndarray) -> str:
+        """Show every p-value, on a logarithmic scale."""
+        logs = _minus_log10(pvalues)
+        top = np.clip(np.nanmax(logs), 5, 12)
+        return self.overlay(logs, label="−log₁₀ p", cmap="viridis", vmin=0, vmax=top)
+
+    def _draw(self, plot: Callable[..., Axes], *images: np.ndarray, **style: Any) -> str:
         figure = Figure((_WIDTH, _WIDTH), _DPI)
         ax = figure.add_axes((0, 0.02, 0.88, 0.96))
-        images = [np.flip(image, flips) for image in images]
-        plot(*images, ax=ax, axis=self._cut, voxel_size=self.frame.voxel_size, **style)
+        upright = (np.flip(image, self._flips) for image in images)
+        plot(*upright, ax=ax, axis=self._cut, voxel_size=self._voxel_size, **style)
         shape = ax.get_data_ratio() * float(ax.get_aspect())
         figure.set_figheight(np.clip(0.88 * _WIDTH * shape / 0.96, 2, 5.5))
         ax.set_anchor("W")
-        return page.picture(_png(figure), caption)
+        return _png(figure)
+
+    color_fa = partialmethod(_draw, plot_color_fa)
+    overlay = partialmethod(_draw, plot_overlay)
 
 
-def _png(figure: Figure) -> bytes:
+def matrix(means: np.ndarray, site: int, counts: np.ndarray, n_subjects: int) -> str:
+    """Show the mean at a site and, if some subjects are missing, the sites' counts."""
+    figure, (left, *right) = _panels(1 + (counts.min() < n_subjects))
+    mean = means.reshape(-1, *means.shape[-2:])[site]
+    reach = abs(mean).max()
+    figure.colorbar(left.imshow(mean, cmap="RdBu_r", vmin=-reach, vmax=reach), ax=left)
+    left.set(xlabel="Column", ylabel="Row")
+    for ax in right:
+        ax.bar(*np.unique(counts, return_counts=True))
+        ax.set(xlim=(-0.5, counts.max() + 1), xlabel="Valid subjects", ylabel="Sites")
+    for ax in (left, *right):
+        ax.locator_params(integer=True)
+    return _png(figure)
+
+
+def weights(values: np.ndarray) -> str:
+    """Show a histogram of the weights on the target."""
+    figure, (ax,) = _panels(1)
+    ax.hist(values[np.isfinite(values)], bins=40, range=(0, 1))
+    ax.set(xlabel="Shrinkage weight", ylabel="Sites")
+    return _png(figure)
+
+
+def effects(
+    raw: np.ndarray, corrected: np.ndarray, selected: np.ndarray, prior: Any, site: str
+) -> str:
+    """Show corrected against raw effects and, if there is one, the fitted prior."""
+    figure, (left, *right) = _panels(1 + (prior is not None))
+    plot_effects(raw, corrected, ax=left, selected=selected)
+    for ax in right:
+        atoms, masses = prior[prior[:, 1] > 1e-6].T
+        edges = np.linspace(0, max(1.01 * atoms.max(), 25), 26)
+        ax.hist(atoms, edges.tolist(), weights=masses, log=True, rwidth=0.9)
+        ax.set(xlabel="True non-centrality", ylabel=f"Share of {site}s", ylim=(None, 1.5))
+    return _png(figure)
+
+
+def null(pvalues: np.ndarray) -> str:
+    """Show the p-values against the uniform law, as a histogram and as quantiles."""
+    figure, (left, right) = _panels(2)
+    p = np.sort(pvalues[np.isfinite(pvalues)]).astype(float)
+    left.hist(p, bins=20, range=(0, 1), density=True, rwidth=0.92)
+    left.axhline(1, color="0.2", ls="--", lw=1)
+    left.set(xlabel="Uncorrected p", ylabel="Density")
+    ranks = np.unique(np.geomspace(1, len(p), 600).round().astype(int))
+    right.plot(-np.log10((ranks - 0.5) / len(p)), _minus_log10(p[ranks - 1]), ".")
+    right.axline((0, 0), slope=1, color="0.2", ls="--", lw=1)
+    right.set(xlabel="Expected −log₁₀ p", ylabel="Observed −log₁₀ p")
+    return _png(figure)
+
+
+def _minus_log10(p: np.ndarray) -> np.ndarray:
+    return -np.log10(np.maximum(p, np.finfo(p.dtype).tiny))
+
+
+def _panels(n: int) -> tuple[Figure, list[Axes]]:
+    """Return a figure with room for two plots side by side, and the first n of them."""
+    figure = Figure((_WIDTH, 3.7), _DPI)
+    figure.subplots_adjust(0.08, 0.14, 0.93, 0.91, wspace=0.3)
+    return figure, [figure.add_subplot(1, 2, k + 1) for k in range(n)]
+
+
+def _png(figure: Figure) -> str:
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=_DPI, pil_kwargs={"compress_level": 3})
-    return buffer.getvalue()
+    return base64.b64encode(buffer.getvalue()).decode()

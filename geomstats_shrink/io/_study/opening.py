@@ -6,52 +6,72 @@ from functools import partial
 
 import numpy as np
 
-from geomstats_shrink._cli.reading.frames import Frame
-from geomstats_shrink._cli.reading.subjects import ArraySubject, ImageSubject, Subject
 from geomstats_shrink._errors import warn
 from geomstats_shrink.io._arrays import ArrayFile, holds_matrices, is_array
 from geomstats_shrink.io._nifti import NiftiFile, describe_shape, float_type
+from geomstats_shrink.io._study.grid import Grid
+from geomstats_shrink.io._study.subjects import ArraySubject, ImageSubject, Subject
 from geomstats_shrink.io._tensors import open_tensors
 
 
-def open_files(
-    paths: Sequence[str], layout: str | None, key: str | None
-) -> tuple[list[Subject], Frame]:
-    """Open one file per subject, and refuse any that does not go with the first."""
+def open_subjects(
+    paths: Sequence[str], layout: str | None, key: str | None, like: Grid | None
+) -> tuple[list[Subject], Grid]:
+    """Open the files, and refuse any that does not go with the first or with ``like``."""
+    if not paths:
+        if like is None:
+            raise ValueError("No files were given. Check the pattern that lists them.")
+        return [], like
     _check_names(paths)
+    if layout and is_array(paths[0]):
+        raise ValueError("layout= is for NIfTI files, and these are arrays. Drop it.")
     if is_array(paths[0]):
-        arrays = [ArrayFile.open(path, key) for path in paths]
-        for array in arrays:
-            if array.shape != arrays[0].shape:
-                raise ValueError(
-                    f"{array.name} has shape {describe_shape(array.shape)}, but "
-                    f"{paths[0]} has {describe_shape(arrays[0].shape)}. Give one file "
-                    "per subject, all of one shape, or a single stack of all subjects."
-                )
-        frame = _array_frame(arrays, arrays[0].shape)
-        return [ArraySubject(array.name, array.read) for array in arrays], frame
+        subjects, grid = _open_arrays(paths, key, like)
+    else:
+        subjects, grid = _open_images(paths, layout)
+    if like:
+        grid.check_same(like)
+    return subjects, grid
+
+
+def _open_images(paths: Sequence[str], layout: str | None) -> tuple[list[Subject], Grid]:
     images = [open_tensors(path) for path in paths]
-    first = images[0]
-    for image in images[1:]:
-        image.check_grid(first.shape[:3], first.affine, first.name)
+    dtype = np.result_type(*{float_type(image.header) for image in images}).name
+    grid, *others = (Grid(i.shape[:3], 3, dtype, i.name, i.header) for i in images)
+    for other in others:
+        other.check_same(grid)
     if layout is None:
         _check_one_writer(images)
-    dtype = np.result_type(*{float_type(image.header) for image in images}).name
-    frame = Frame(first.shape[:3], 3, dtype, first.name, first.header)
-    return [ImageSubject(image, layout) for image in images], frame
+    return [ImageSubject(image.name, image, layout) for image in images], grid
 
 
-def open_stack(path: str, key: str | None) -> tuple[list[Subject], Frame]:
-    """Open an array ``[n_subjects, *site_shape, N, N]``."""
-    if not is_array(path):
-        raise ValueError(f"A stack must be a .npy or .npz file; got {path}.")
-    file = ArrayFile.open(path, key, lambda shape: holds_matrices(shape[1:]))
-    frame, rows = _array_frame([file], file.shape[1:]), range(file.shape[0])
-    if file.member is None:
-        loaders = [partial(_read_row, file, row) for row in rows]
+def _open_arrays(
+    paths: Sequence[str], key: str | None, like: Grid | None
+) -> tuple[list[Subject], Grid]:
+    """Open a file per subject. A lone one is a stack, unless it has ``like``'s shape."""
+    one = like and (*like.shape, like.n, like.n)
+
+    def fits(shape: tuple[int, ...]) -> bool:
+        return holds_matrices(shape if len(paths) > 1 or shape == one else shape[1:])
+
+    arrays = [ArrayFile.open(path, key, fits) for path in paths]
+    first = arrays[0]
+    for array in arrays:
+        if array.shape != first.shape:
+            raise ValueError(
+                f"{array.name} has shape {describe_shape(array.shape)}, but "
+                f"{first.name} has {describe_shape(first.shape)}. Give one file per "
+                "subject, all of one shape, or a single stack of all subjects."
+            )
+    if len(arrays) > 1 or first.shape == one:
+        grid = _array_grid(arrays, first.shape)
+        return [ArraySubject(array.name, array.read) for array in arrays], grid
+    grid, rows = _array_grid(arrays, first.shape[1:]), range(first.shape[0])
+    if first.member is None:
+        loaders = [partial(_read_row, first, row) for row in rows]
     else:  # an archive cannot be read in parts
-        loaders = [partial(np.asarray, values) for values in file.read()]
-    return [ArraySubject(f"{path}[{row}]", loaders[row]) for row in rows], frame
+        loaders = [partial(np.asarray, values) for values in first.read()]
+    return [ArraySubject(f"{first.name}[{row}]", loaders[row]) for row in rows], grid
 
 
 def _read_row(file: ArrayFile, row: int) -> np.ndarray:
@@ -72,7 +92,7 @@ def _check_names(paths: Sequence[str]) -> None:
         seen.add(real)
 
 
-def _array_frame(files: Sequence[ArrayFile], shape: tuple[int, ...]) -> Frame:
+def _array_grid(files: Sequence[ArrayFile], shape: tuple[int, ...]) -> Grid:
     if not holds_matrices(shape):
         raise ValueError(
             f"{files[0].name} has shape {describe_shape(files[0].shape)}. Give one stack "
@@ -82,7 +102,7 @@ def _array_frame(files: Sequence[ArrayFile], shape: tuple[int, ...]) -> Frame:
         if file.dtype == np.float16:
             raise ValueError(f"{file.name} is float16, which is too coarse. Use float32.")
     single = all(file.dtype.name == "float32" for file in files)
-    return Frame(shape[:-2], shape[-1], "float32" if single else "float64", files[0].name)
+    return Grid(shape[:-2], shape[-1], "float32" if single else "float64", files[0].name)
 
 
 def _check_one_writer(images: Sequence[NiftiFile]) -> None:

@@ -1,12 +1,12 @@
 """How each subject compares with the others, on a sample of the sites."""
 
-from typing import Any
-
 import numpy as np
+import pandas as pd
 
 from geomstats_shrink._backend import to_numpy
-from geomstats_shrink._cli.reading.study import Study
-from geomstats_shrink._cli.reading.survey import Record
+from geomstats_shrink._data.validity import Encoder
+from geomstats_shrink.io._study.subjects import Record
+from geomstats_shrink.io._study.survey import Survey
 
 # An outlier is this many robust standard deviations above the median (Iglewicz and
 # Hoaglin's rule), and above it by enough to matter.
@@ -16,14 +16,14 @@ _MORE_MISSING = 0.02
 _LEAST_SUBJECTS = 4
 
 
-def assess(study: Study, labels: list[str] | None = None) -> list[dict[str, Any]]:
-    """Return one row for each subject that was read."""
-    records, site = study.survey.records, study.plan.frame.site
+def assess(survey: Survey, encoder: Encoder, site: str) -> pd.DataFrame:
+    """Return one row for each subject that was read. ``site`` is the word for a site."""
+    records = survey.records
     if not records:
-        return []
-    inside = study.mask.flat[study.survey.sampled]
+        return pd.DataFrame()
+    inside = survey.mask.flat[survey.sampled]
     inside |= not inside.any()
-    distance, missing = _distances(study, np.stack([r.sample[inside] for r in records]))
+    distance, missing = _distances(encoder, np.stack([r.sample[inside] for r in records]))
     failed = np.array([r.n_failed / max(r.n_valid + r.n_failed, 1) for r in records])
     tests = {
         "far from the others": _high(distance, (_FARTHER - 1) * _median(distance)),
@@ -37,20 +37,18 @@ def assess(study: Study, labels: list[str] | None = None) -> list[dict[str, Any]
         first = seen.setdefault(record.sample.tobytes(), record)
         if first is not record and record.n_valid:
             flags.append(f"same data as {first.subject.name}")
-        row: dict[str, Any] = {"subject": record.subject.name}
-        if labels:
-            row["group"] = labels[i]
-        row |= {"valid": record.n_valid, "failed": record.n_failed}
-        if record.content:
-            row["median_md"] = record.content.diffusivity
+        row = {"subject": record.subject.name, "valid": record.n_valid}
+        row["failed"] = record.n_failed
+        if record.format:
+            row["median_md"] = record.format.diffusivity
         row |= {"coverage": 1 - missing[i], "distance": distance[i]}
         rows.append(row | {"flags": "; ".join(flags)})
-    return rows
+    return pd.DataFrame(rows)
 
 
-def _distances(study: Study, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _distances(encoder: Encoder, samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each subject's mean distance to the sites' medians, and share missing."""
-    z, valid, _ = study.plan.encoder(samples)
+    z, valid, _ = encoder(samples)
     z = to_numpy(z)
     present = np.ones(z.shape[:2], bool) if valid is None else to_numpy(valid) > 0
     ordered = np.sort(np.where(present[..., None], z, np.inf), axis=0)

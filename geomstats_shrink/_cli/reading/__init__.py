@@ -1,1 +1,0 @@
-"""From a study's files to the arrays that the estimators take."""

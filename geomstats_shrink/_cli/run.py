@@ -1,0 +1,164 @@
+"""What both jobs share: opening the study, and leaving maps, tables and a report."""
+
+import platform
+from argparse import Namespace
+from collections.abc import Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, suppress
+from datetime import datetime, timezone
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import geomstats.backend as gs
+import joblib
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from geomstats_shrink import Summary, __version__
+from geomstats_shrink._cli import output
+from geomstats_shrink._cli.messages import count, warn
+from geomstats_shrink._cli.metrics import METRICS, TANGENT, make_space
+from geomstats_shrink._cli.report.figures import Slices
+from geomstats_shrink._cli.report.page import write_report
+from geomstats_shrink.io import load_summary, open_study, save_summary
+
+STORED = "stored_summary.npz"
+_DEFAULT_MASK = "derived as those valid in at least half of the subjects"
+
+
+class Run(ExitStack):
+    """A job's options and inputs, and the ``files`` that it leaves in ``folder``."""
+
+    def __init__(self, options: Namespace, folder: Path, warnings: list[str]) -> None:
+        super().__init__()
+        self.options, self.folder, self.warnings = options, folder, warnings
+        self.stored = load_summary(*options.add_summary) if options.add_summary else None
+        self.mask_file = options.add_summary[0] if self.stored else options.mask
+        self.files: list[dict[str, str]] = []
+        self._writing: list[Future[None]] = []
+
+    def open(self, files: Sequence[str], other: str | None) -> None:
+        """Check the headers of the subjects' files. ``other`` is a further input."""
+        options, tangent = self.options, self.options.metric == TANGENT
+        inputs = *files, other, options.mask, *options.add_summary
+        output.check_inputs_outside(options.output, inputs)
+        if tangent and (self.stored or options.save_summary):
+            raise ValueError(
+                f"--metric {TANGENT} moves with the data, so its summaries cannot be "
+                "pooled. Use another metric with --save-summary and --add-summary."
+            )
+        self.progress = False if options.quiet else None
+        self.study = open_study(
+            files,
+            options.mask,
+            options.layout,
+            key=options.key,
+            like=self.stored,
+            on_invalid=options.on_invalid,
+            lazy=True,  # so that a bad design is refused before any subject is read
+            n_jobs=options.jobs,
+            scheduler=options.scheduler,
+            progress=self.progress,
+        )
+        self.enter_context(self.study)
+        self.is_image, size = self.study.affine is not None, self.study.shape[-1]
+        self.site = "voxel" if self.is_image else "site"
+        self.estimator_options: dict[str, Any] = {
+            "space": make_space(options.metric, size),
+            # Under "raise", the study itself refuses the failed fits.
+            "on_invalid": "clip" if options.on_invalid == "clip" else "omit",
+            "chart": "tangent" if tangent else None,
+            "n_jobs": options.jobs,
+        }
+        threads = joblib.effective_n_jobs(options.jobs or min(joblib.cpu_count(), 8))
+        # With small matrices, BLAS's own threads would only compete with ours.
+        self.enter_context(threadpool_limits(1 if size <= 3 else threads, "blas"))
+        # Compressing the maps needs no interpreter lock, so it overlaps with the report.
+        self._pool = self.enter_context(ThreadPoolExecutor(max(threads - 1, 1)))
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects, those of the stored summaries included."""
+        return len(self.study) + (self.stored.n_samples if self.stored else 0)
+
+    def locate(self, site: int) -> str:
+        """Write a flat position as an index into the sites."""
+        shape = self.study.shape[1:-2]
+        return str(tuple(map(int, np.unravel_index(site, shape))) if shape[1:] else site)
+
+    def add_file(self, name: str, meaning: str) -> Path:
+        """List a file in the report, and return where to write it."""
+        self.files.append({"name": name, "meaning": meaning})
+        return self.folder / name
+
+    def add_map(self, name: str, values: Any, meaning: str, outside: float = 0) -> None:
+        """Start to write a map on the study's grid."""
+        path = self.add_file(name + (".nii.gz" if self.is_image else ".npy"), meaning)
+        write = self.study.write_map
+        self._writing.append(self._pool.submit(write, path, values, outside=outside))
+
+    def finish(
+        self, summary: Summary, fitted: dict[str, Any], groups: Any = None, **shown: Any
+    ) -> None:
+        """Write the quality table, the report of what is ``shown``, and the record."""
+        options, study = self.options, self.study
+        if options.save_summary:
+            meaning = "Counts, means and scatter, for --add-summary."
+            save_summary(summary, self.add_file(STORED, meaning))
+        record: dict[str, Any] = {
+            "command": options.command,
+            "created": datetime.now(timezone.utc).isoformat(timespec="seconds"),
+            "arguments": options.argv,
+            "options": {k: v for k, v in vars(options).items() if k != "argv"},
+            "versions": _versions(),
+            "seed": getattr(options, "seed", None),
+            "inputs": {
+                "n_subjects": self.n_subjects,
+                "shape": study.shape[1:-2],
+                "matrix_size": study.shape[-1],
+                "affine": study.affine,
+                "layout": study.layout,
+                "layout_evidence": study.layout_evidence,
+                "mask": f"from {self.mask_file}" if self.mask_file else _DEFAULT_MASK,
+                "n_sites": study.mask.sum(),
+                "subjects": self._assess(groups),
+            },
+            "fitted": fitted,
+            "warnings": self.warnings,
+        }
+        self.add_file(
+            output.SUMMARY, "Inputs, options, versions, seed and fitted values."
+        )
+        shown |= {"job": self, "site": self.site, "metric": METRICS[options.metric].title}
+        slices = Slices(study) if self.is_image else None
+        write_report(self.folder, options.command, slices=slices, **record, **shown)
+        for written in self._writing:
+            written.result()
+        output.write_summary(self.folder, record)
+
+    def _assess(self, groups: Any) -> list[dict[str, Any]]:
+        flat = self.options.metric != TANGENT
+        table = self.study.quality_table(
+            self.estimator_options["space"] if flat else None
+        )
+        if groups is not None:
+            table.insert(1, "group", groups)
+        rows = table.to_dict("records")
+        if rows:
+            path = self.add_file("subjects.tsv", "The quality table.")
+            output.write_table(path, list(table), rows)
+        if flagged := [row for row in rows if row["flags"]]:
+            warn(
+                f"{count(len(flagged), 'subject')} flagged in the quality table, first "
+                f"{flagged[0]['subject']} ({flagged[0]['flags']}). None was left out."
+            )
+        return rows
+
+
+def _versions() -> dict[str, str]:
+    versions = {"geomstats-shrink": __version__, "python": platform.python_version()}
+    for name in ("geomstats", "numpy", "scipy", "nibabel", "tfce"):
+        with suppress(metadata.PackageNotFoundError):
+            versions[name] = metadata.version(name)
+    return versions | {"backend": gs.__name__.rpartition(".")[2]}

@@ -1,0 +1,231 @@
+"""SURE.Full: shrinkage of means and covariances."""
+
+import math
+
+from numpy.typing import ArrayLike
+
+from geomstats_shrink._backend import Array, adopt, as_float64, copy, flatnonzero, xp
+from geomstats_shrink._data.designs import Pooled
+from geomstats_shrink._data.moments import check_matrices_fit
+from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._engine import summarize
+from geomstats_shrink._errors import UnavailableError, warn
+from geomstats_shrink._linalg.symmetric import symmetrize, unvec, vec
+from geomstats_shrink._means.arguments import at_least, check_samples
+from geomstats_shrink._means.common_target import CommonTargetMean, CommonTargetResult
+from geomstats_shrink._result import lazy
+from geomstats_shrink._rules.covariance import SampleCovariances
+from geomstats_shrink._rules.sure import Shrinkage, reciprocal
+from geomstats_shrink._sources.base import Matrices
+
+
+class SureFullResult(CommonTargetResult):
+    """The weights ``lambda / (lambda + n_i)``, and the same rule for the covariances."""
+
+    def noise(self) -> tuple[Array, Array]:
+        """Return ``v_i = tr S_i / (n_i (n_i - 1))`` and ``s_i = 1 / n_i``."""
+        return self.moments.mean_risk(), 1 / self.moments.weight
+
+    def convert(self, value: Array) -> Array:
+        """Return the reciprocal: the spread is ``1 / lambda``."""
+        return reciprocal(value)
+
+    @lazy
+    def sample_covariances(self) -> tuple[Sites, SampleCovariances]:
+        sites, moments = self.with_at_least(3)
+        if not len(sites):
+            raise UnavailableError(
+                "Covariance shrinkage needs at least 3 valid samples at a site, and no "
+                "site has them. The means are in estimate_; add samples for the rest."
+            )
+        check_matrices_fit(len(sites), self.chart.dim, "The covariance")
+        short = flatnonzero(self.moments.count < 3)
+        if len(short):
+            warn(
+                f"{self.sites.describe(short)} have fewer than 3 valid observations, so "
+                "their covariances are NaN. See n_samples_."
+            )
+        return sites, SampleCovariances.from_scatter(moments.packed(), moments.count - 1)
+
+    @lazy
+    def covariance_shrinkage(self) -> Shrinkage:
+        return self.sample_covariances[1].shrink()
+
+    def covariance_(self) -> Array:
+        sites, samples = self.sample_covariances
+        return self.field(unvec(self.covariance_shrinkage.apply(samples.packed)), sites)
+
+    def covariance_shrinkage_(self) -> Array:
+        sites, _ = self.sample_covariances
+        return self.field(copy(self.covariance_shrinkage.weight), sites)
+
+    def covariance_risk_(self) -> Array:
+        return self.output(self.covariance_shrinkage.risk)
+
+    def prior_covariance_(self) -> Array:
+        return self.output(unvec(self.covariance_shrinkage.target))
+
+    def nu_(self) -> Array:
+        strength = reciprocal(self.covariance_shrinkage.spread)
+        return self.output(strength + self.chart.dim + 1)
+
+    def psi_(self) -> Array:
+        found = self.covariance_shrinkage
+        strength = reciprocal(found.spread)
+        if strength == math.inf:  # a zero of the target stays a zero
+            strength = xp.where(found.target == 0, 0.0, strength)
+        return self.output(unvec(strength * found.target))
+
+
+class SureFullFrechetMean(CommonTargetMean):
+    """SURE.Full: shrinkage of means and covariances, with no assumption on the latter.
+
+    The estimates are posterior means under the Log-Normal-inverse-Wishart prior whose
+    four hyperparameters minimise Stein's unbiased risk estimate (SURE). Each site's mean
+    is moved toward one target by the weight ``lambda / (lambda + n_i)``, so lambda is a
+    prior sample size.
+
+    Covariances are those of the chart's q coordinates. They need 3 observations at a
+    site, and are computed when first read. That is refused if q is above 5050
+    (N = 100) or if they would take more than 4 GiB.
+
+    Parameters
+    ----------
+    space : Manifold
+        The space and its metric, such as ``log_euclidean_spd(3)``.
+    on_invalid : {"raise", "omit", "clip"}
+        What to do with a matrix that is not finite and positive definite: refuse the
+        input, treat that observation as missing at its site, or floor its eigenvalues
+        at 1e-6 times its norm and warn.
+    chart : None, "tangent" or Chart
+        The coordinates to work in. The default is the chart registered for the metric.
+        ``"tangent"`` is the tangent space at the grand mean, an approximation for
+        ``SPDAffineMetric``.
+    n_jobs : int, optional
+        The number of threads: by default one per core, up to 8. As in joblib, -1 is
+        every core and -2 is all but one.
+
+    Attributes
+    ----------
+    estimate_ : array, shape=[*site_shape, N, N]
+        The shrunken means; NaN outside the mask, and at sites with too few samples.
+    sample_mean_ : array, shape=[*site_shape, N, N]
+        The plain Fréchet means.
+    shrinkage_ : array, shape=[*site_shape]
+        The weight on the target, from 0 to 1.
+    prior_mean_ : array, shape=[N, N]
+        The target mu.
+    lambda_ : scalar array
+        The fitted lambda. Both 0 and inf are legitimate.
+    risk_ : scalar array
+        The minimum of SURE, which estimates the loss of ``estimate_``. With few sites
+        it is optimistic, and at full shrinkage it can be negative.
+    sample_risk_ : scalar array
+        The estimated loss of ``sample_mean_``.
+    covariance_ : array, shape=[*site_shape, q, q]
+        The shrunken covariances.
+    covariance_shrinkage_ : array, shape=[*site_shape]
+        The weight on ``prior_covariance_``, from 0 to 1.
+    covariance_risk_ : scalar array
+        The minimum of SURE for the covariances, which estimates their loss.
+    prior_covariance_ : array, shape=[q, q]
+        The target of the covariances, ``Psi / (nu - q - 1)``.
+    nu_ : scalar array
+        The prior degrees of freedom; inf if all sites get the same covariance.
+    psi_ : array, shape=[q, q]
+        The prior scale matrix; infinite when ``nu_`` is.
+    n_samples_ : array, shape=[*site_shape]
+        The number of valid observations; 0 outside the mask.
+    sites_ : ndarray or None
+        The sorted labels, if ``sites=`` was given.
+    summary_ : Summary
+        Counts, means and scatter of all the samples seen.
+    chart_ : Chart
+        The chart in use.
+
+    References
+    ----------
+    C.-H. Yang, H. Doss and B. C. Vemuri (2020). An Empirical Bayes Approach to Shrinkage
+    Estimation on the Manifold of Symmetric Positive-Definite Matrices. arXiv:2007.02153.
+
+    Examples
+    --------
+    >>> from geomstats_shrink import SureFullFrechetMean, log_euclidean_spd
+    >>> from geomstats_shrink.simulation import mean_loss, sample_lniw
+    >>> space = log_euclidean_spd(3)
+    >>> X, truth, _ = sample_lniw(space, 5, 500, lambda_=10, nu=15, random_state=0)
+    >>> mean = SureFullFrechetMean(space).fit(X)
+    >>> shrunken = mean_loss(space, mean.estimate_, truth)
+    >>> plain = mean_loss(space, mean.sample_mean_, truth)
+    >>> print(f"{shrunken / plain:.1f} of the plain mean's loss")
+    0.3 of the plain mean's loss
+    >>> tuple(mean.covariance_.shape)
+    (500, 6, 6)
+    """
+
+    _result_type = SureFullResult
+
+    def fit(
+        self,
+        X: Matrices,
+        y: object = None,
+        weights: ArrayLike | None = None,
+        *,
+        mask: ArrayLike | None = None,
+        sites: ArrayLike | None = None,
+    ) -> "SureFullFrechetMean":
+        """Estimate the mean and the covariance at every site.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n_samples, *site_shape, N, N]
+            An array, a tensor, a memory map, a Dask array or a study of files. It is
+            never changed. A matrix with a masked entry is missing.
+        y : None
+            Ignored.
+        weights : array-like, shape=[n_samples], optional
+            Precisions of the samples. Their scale does not matter, and 0 drops a sample.
+        mask : array-like of bool, shape=[*site_shape], optional
+            The sites to use. The others are not read, and their results are NaN.
+        sites : array-like, shape=[n_samples], optional
+            A label for each matrix of an X of shape [n_samples, N, N]. Each label is a
+            site; the results follow the sorted labels, ``sites_``.
+
+        Returns
+        -------
+        self
+        """
+        params = self._frozen_params()
+        source, used, weights = check_samples(params, X, weights, mask, sites)
+        summary, chart = summarize(source, used, Pooled(weights), params)
+        return self._keep(SureFullResult(summary, chart, params).solve())
+
+    def covariance_sure(
+        self, nu: ArrayLike | None = None, psi: ArrayLike | None = None
+    ) -> Array:
+        """Evaluate SURE for the covariances. The paper's SURE is this plus `sure`.
+
+        Parameters
+        ----------
+        nu : float, optional
+            Above q + 1. The default is the fitted value.
+        psi : array-like, shape=[q, q], optional
+            The default is ``(nu - q - 1) * prior_covariance_``.
+
+        Returns
+        -------
+        scalar array
+        """
+        fit: SureFullResult = self._fitted_result()
+        samples, found = fit.sample_covariances[1], fit.covariance_shrinkage
+        strength, target, dim = reciprocal(found.spread), found.target, samples.dim
+        if nu is not None:
+            strength = at_least("nu", nu, dim + 1, target) - (dim + 1)
+        if psi is not None:
+            psi = as_float64(adopt(psi), target)
+            if tuple(psi.shape) != (dim, dim) or not xp.isfinite(psi).all():
+                raise ValueError(f"psi must be a finite {dim} x {dim} matrix.")
+            if not 0 < strength < math.inf:
+                raise ValueError(f"With psi, give a finite nu above q + 1 = {dim + 1}.")
+            target = vec(symmetrize(psi)) / strength
+        return fit.output(samples.sure_at(strength, target))

@@ -1,0 +1,269 @@
+"""`open_study`, and the study that it returns."""
+
+import os
+from collections.abc import Iterable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from geomstats_shrink._backend import to_numpy
+from geomstats_shrink._data.inputs import check_shape
+from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._data.summary import Summary
+from geomstats_shrink._data.validity import POLICIES, Encoder
+from geomstats_shrink._errors import check_choice
+from geomstats_shrink._sources.base import Readable, Source
+from geomstats_shrink.charts import get_chart
+from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
+from geomstats_shrink.io._atomic import PathLike, atomic_path
+from geomstats_shrink.io._layouts import LAYOUTS
+from geomstats_shrink.io._nifti import describe_shape
+from geomstats_shrink.io._study.grid import Grid
+from geomstats_shrink.io._study.opening import open_subjects
+from geomstats_shrink.io._study.quality import assess
+from geomstats_shrink.io._study.source import FileSource
+from geomstats_shrink.io._study.subjects import Subject
+from geomstats_shrink.io._study.survey import Survey, survey
+from geomstats_shrink.io._study.workspace import Workspace
+
+
+def open_study(
+    files: PathLike | Iterable[PathLike],
+    mask: PathLike | ArrayLike | None = None,
+    layout: str | None = None,
+    *,
+    key: str | None = None,
+    like: "FileStudy | Summary | None" = None,
+    on_invalid: str = "omit",
+    lazy: bool = False,
+    n_jobs: int | None = None,
+    scheduler: Any = None,
+    progress: bool | None = None,
+) -> "FileStudy":
+    """Open the files of a study, so that any estimator can take them as its X.
+
+    Every file is read once and checked against the first: another grid, order of
+    components or unit, or a mirrored axis, is refused. Subjects are not kept in memory.
+    About 4 GB of unpacked images wait in the temporary folder, and any others are read
+    again when they are needed.
+
+    Parameters
+    ----------
+    files : paths, or one path
+        One file per subject: NIfTI images of tensors, or ``.npy`` or ``.npz`` arrays
+        [*site_shape, N, N]. A lone array file is a stack, with the subjects first.
+    mask : path or array-like of bool, shape=[*site_shape], optional
+        The sites to use; of a file, those where it is above 0. The default is wherever at
+        least half of the subjects, and at least two, have a valid matrix.
+    layout : {"fsl", "mrtrix", "nifti"}, optional
+        The order of the components of images. By default it is inferred, as by
+        `read_tensors`.
+    key : str, optional
+        The array to take from ``.npz`` files that hold several.
+    like : FileStudy or Summary, optional
+        An earlier part of the study. The files must go with it, and get its mask. With
+        it ``files`` may be empty, which gives a study that only writes maps.
+    on_invalid : {"omit", "raise", "clip"}
+        How this first reading treats a matrix that is not positive definite. ``"raise"``
+        stops at it. With ``"clip"``, one in an array file counts as valid for the default
+        mask if it can be clipped. In a fit, the estimator's own ``on_invalid`` applies.
+    lazy : bool
+        Check only the headers now, and read the data when it is first needed. A ``fit``
+        then refuses a bad design before any subject is read.
+    n_jobs : int, optional
+        The number of threads that read: by default one per core, up to 8.
+    scheduler : str or distributed.Client, optional
+        A Dask cluster, or its address, on which to read and fit. Its workers must see the
+        files under the same paths.
+    progress : bool, optional
+        Whether to show progress bars. The default shows them on a terminal.
+
+    Returns
+    -------
+    FileStudy
+    """
+    check_choice("layout", layout, [None, *LAYOUTS])
+    check_choice("on_invalid", on_invalid, POLICIES)
+    listed = [files] if isinstance(files, str | os.PathLike) else files
+    paths = [os.fspath(path) for path in listed]
+    earlier = _of_summary(like) if isinstance(like, Summary) else like
+    if not isinstance(earlier, FileStudy | None):
+        raise TypeError(
+            f"like must be a FileStudy or a Summary; got {type(like).__name__}."
+        )
+    known = None if earlier is None else earlier._grid
+    subjects, grid = open_subjects(paths, layout, key, known)
+    if isinstance(mask, str | os.PathLike):
+        paths.append(os.fspath(mask))
+        mask = grid.read_mask(paths[-1])
+    flags = None if mask is None else Sites.of(grid.shape, mask).mask
+    if earlier is not None and flags is not None and (flags != earlier.mask).any():
+        raise ValueError(
+            f"The masks differ. Drop mask= to use that of {earlier._grid.owner}."
+        )
+    workspace = Workspace(n_jobs, scheduler, progress)
+    inputs = list(map(os.path.abspath, paths))
+    study = FileStudy(subjects, grid, flags, earlier, on_invalid, workspace, inputs)
+    try:
+        _ = lazy or study._survey
+    except BaseException:
+        study.close()
+        raise
+    return study
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FileStudy(Readable, AbstractContextManager["FileStudy"]):
+    """Matrices in files, as `open_study` returns them. The constructor is private.
+
+    Pass it as the X of ``fit`` or ``partial_fit``; the results then lie on its grid.
+    Where an image is zero its subject is missing, and a failed fit is an invalid matrix.
+
+    Its temporary files go when it is closed, or no longer referred to. It can be used in
+    a ``with`` statement.
+    """
+
+    _subjects: Sequence[Subject]
+    _grid: Grid
+    _mask: np.ndarray | None
+    _like: "FileStudy | None"
+    _on_invalid: str
+    _workspace: Workspace
+    _inputs: Sequence[str]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the array that it stands for: (n_subjects, *site_shape, N, N)."""
+        return len(self._subjects), *self._grid.shape, self._grid.n, self._grid.n
+
+    @property
+    def mask(self) -> np.ndarray:
+        """The sites that are used, as booleans of shape ``site_shape``."""
+        return (self._survey.mask if self._mask is None else self._mask).copy()
+
+    @property
+    def header(self) -> Any:
+        """A copy of the first image's nibabel header; None for arrays."""
+        return self._grid.header.copy() if self._grid.is_image else None
+
+    @property
+    def affine(self) -> np.ndarray | None:
+        """The map from voxel indices to world coordinates; None for arrays."""
+        return self._grid.affine if self._grid.is_image else None
+
+    @property
+    def layout(self) -> str | None:
+        """The order of the components in the images; None for arrays."""
+        return self._survey.format.layout if self._survey.format else None
+
+    @property
+    def layout_evidence(self) -> str | None:
+        """How the layout was settled, in words; None for arrays."""
+        return self._survey.format.evidence if self._survey.format else None
+
+    def quality_table(self, space: Any = None) -> pd.DataFrame:
+        """Return a row for each subject that shows how it compares with the others.
+
+        The columns are ``subject``, its ``valid`` and ``failed`` matrices, ``median_md``
+        (images only), ``coverage`` of the mask, ``distance`` from the sites' medians, and
+        ``flags``, which is text and is empty unless the subject deserves a look.
+
+        Parameters
+        ----------
+        space : Manifold, optional
+            Its metric measures the distance. The default is the Log-Euclidean one.
+        """
+        encoder = self._encoder(self._on_invalid, space)
+        return assess(self._survey, encoder, self._grid.site)
+
+    def read(self, subject: int) -> np.ndarray:
+        """Return one subject's matrices, with NaN outside the mask and where invalid."""
+        sites = Sites.of(self._grid.shape, self.mask)
+        values = self._survey.records[subject].subject.matrices(sites.index, clip=False)
+        _, valid, _ = self._encoder("omit")(values[None])
+        kept = np.ones(len(sites), bool) if valid is None else to_numpy(valid[0]) > 0
+        found = np.full(self.shape[1:], np.nan, self._grid.dtype)
+        found.reshape(-1, *self.shape[-2:])[sites.index[kept]] = values[kept]
+        return found
+
+    def take(self, subjects: ArrayLike) -> "FileStudy":
+        """Return the study of some subjects, given by position or by boolean flags.
+
+        They are read anew when first needed, and a default mask is derived from them.
+        """
+        positions = np.arange(len(self._subjects))[to_numpy(subjects)]
+        return replace(self, _subjects=[self._subjects[i] for i in positions])
+
+    def write_map(
+        self,
+        path: PathLike,
+        values: ArrayLike,
+        *,
+        outside: float = 0,
+        overwrite: bool = False,
+    ) -> None:
+        """Write a result on the study's grid. The file appears whole or not at all.
+
+        Parameters
+        ----------
+        path : str or path
+            A name that ends in ``.npy`` or, for images, ``.nii`` or ``.nii.gz``.
+            It may not be one of the study's own files.
+        values : array-like, shape=[*site_shape, ...]
+            An image gets the affines and header codes of the first subject. Tensors, such
+            as ``estimate_``, are stored in the subjects' layout, and other matrices, such
+            as ``covariance_``, as NIfTI stores symmetric matrices.
+        outside : float
+            What an image holds in place of NaN. For p-values use 1, which passes no
+            threshold.
+        overwrite : bool
+            Whether to replace an existing file.
+        """
+        inputs = filter(os.path.exists, self._inputs if os.path.exists(path) else ())
+        if any(os.path.samefile(path, name) for name in inputs):
+            raise ValueError(f"{path} is one of the study's files. Choose another name.")
+        write = self._grid.writer(os.fspath(path), to_numpy(values), self.layout, outside)
+        with atomic_path(path, overwrite) as draft:
+            write(draft)
+
+    def close(self) -> None:
+        """Remove the temporary files, and leave a cluster that was given by address."""
+        self._workspace.close()
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __len__(self) -> int:
+        return len(self._subjects)
+
+    def __repr__(self) -> str:
+        return f"<FileStudy of shape {describe_shape(self.shape)}: {self._grid.owner}>"
+
+    @cached_property
+    def _survey(self) -> Survey:
+        like = None if self._like is None else self._like._survey
+        mask = like.mask if like else self._mask
+        encoder = self._encoder(self._on_invalid)
+        return survey(self._subjects, self._grid, mask, encoder, self._workspace, like)
+
+    def _encoder(self, policy: str, space: Any = None) -> Encoder:
+        chart = get_chart(log_euclidean_spd(self._grid.n) if space is None else space)
+        check_shape((1, *self.shape[1:]), chart.n)
+        return Encoder(chart, policy, self._grid.dtype)
+
+    def _source(self, n: int, on_invalid: str) -> Source:
+        check_shape(self.shape, n)
+        return FileSource(
+            self.shape, self._grid, lambda: self._survey, self._workspace, on_invalid
+        )
+
+
+def _of_summary(summary: Summary) -> FileStudy:
+    """Return a study of no subjects, on the grid and mask of a summary."""
+    workspace = Workspace(1, None, False)
+    return FileStudy([], Grid.of(summary), summary.mask, None, "omit", workspace, [])

@@ -1,0 +1,154 @@
+"""Where a study's sites are, and so how masks are read and maps are written."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geomstats_shrink._data.frames import AFFINE_TOLERANCE
+from geomstats_shrink._data.summary import Summary
+from geomstats_shrink._errors import warn
+from geomstats_shrink.io._arrays import ArrayFile, is_array
+from geomstats_shrink.io._layouts import TensorFormat, pack
+from geomstats_shrink.io._nifti import NiftiFile, describe_shape, is_nifti, write_image
+from geomstats_shrink.io._tensors import new_header, write_components
+
+_HEADER_FIELDS = ("qform_code", "sform_code", "xyzt_units", "intent_code", "intent_p1")
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Sites of this ``shape``, each with an n x n matrix of precision ``dtype``.
+
+    Images have the ``header`` of their first file, ``owner``; arrays have none. Only the
+    grid of a stored summary knows the images' ``format`` before any is read.
+    """
+
+    shape: tuple[int, ...]
+    n: int
+    dtype: str
+    owner: str
+    header: Any = None
+    format: TensorFormat | None = None
+
+    @classmethod
+    def of(cls, summary: Summary) -> "Grid":
+        """Return the grid of the images or arrays that were summarised."""
+        shape, frame, name = summary._sites.shape, summary._frame, summary._name
+        header = found = None
+        if "header" in frame:
+            affine, fields = np.array(frame["affine"]), frame["header"]
+            header = new_header(shape, affine, frame["layout"], summary._dtype)
+            header.set_data_shape((*shape, *fields["components"]))
+            for field in _HEADER_FIELDS:
+                header[field] = fields[field]
+            found = TensorFormat(frame["layout"], f"from {name}", frame["diffusivity"])
+        return cls(shape, summary._fingerprint.n, summary._dtype, name, header, found)
+
+    def frame(self, found: TensorFormat) -> dict[str, Any]:
+        """Return what a summary records of these images; `of` reads it back."""
+        fields = {field: self.header[field].item() for field in _HEADER_FIELDS}
+        return {
+            "affine": self.affine.tolist(),
+            "layout": found.layout,
+            "diffusivity": found.diffusivity,
+            "header": {**fields, "components": self.header.get_data_shape()[3:]},
+        }
+
+    @property
+    def is_image(self) -> bool:
+        """Whether the sites are voxels of NIfTI files."""
+        return self.header is not None
+
+    @property
+    def affine(self) -> np.ndarray:
+        """The map from an image's voxel indices to world coordinates."""
+        return self.header.get_best_affine()
+
+    @property
+    def site(self) -> str:
+        """The word for a site."""
+        return "voxel" if self.is_image else "site"
+
+    def check_same(self, other: "Grid") -> None:
+        """Refuse to go with a part of the study that is on another grid."""
+        both, problem = self.is_image and other.is_image, None
+        if self.shape != other.shape:
+            ours, theirs = (describe_shape(grid.shape) or 1 for grid in (self, other))
+            problem = f"{ours} {self.site}s against {theirs}"
+        elif both and (gap := abs(self.affine - other.affine).max()) > AFFINE_TOLERANCE:
+            problem = f"their affines differ by up to {gap:.3g}"
+        if problem:
+            raise ValueError(
+                f"{self.owner} is on another grid than {other.owner}: {problem}. Where "
+                "grids differ, register and resample all scans to one template first."
+            )
+        if self.is_image != other.is_image:
+            name = other.owner if self.is_image else self.owner
+            warn(f"{name} records no affine, so only its shape could be checked.")
+
+    def read_mask(self, path: str) -> np.ndarray:
+        """Return the sites at which a file is above zero."""
+        if is_array(path):
+            values = ArrayFile.open(path, fits=lambda shape: shape == self.shape).read()
+        elif self.is_image:
+            file = NiftiFile.open(path)
+            Grid(file.shape[:3], self.n, self.dtype, path, file.header).check_same(self)
+            self._check_mask_shape(path, file.shape)
+            values = file.read()
+        else:
+            raise ValueError(f"The mask of arrays must be .npy or .npz; got {path}.")
+        self._check_mask_shape(path, values.shape)
+        values = values.reshape(self.shape)
+        mask = np.array(values > 0)
+        if not mask.any():
+            raise ValueError(f"The mask {path} is empty: no value is above 0.")
+        if values[mask].min() < 0.99 * values[mask].max():
+            warn(f"The mask {path} is not binary. Every {self.site} above 0 is used.")
+        return mask
+
+    def writer(
+        self, name: str, values: np.ndarray, layout: str | None, outside: float
+    ) -> Callable[[Path], None]:
+        """Check a map ``[*shape, ...]`` and its name, and return how to write it."""
+        if (
+            values.shape[: len(self.shape)] != self.shape
+            or values.dtype.kind not in "biuf"
+        ):
+            raise ValueError(
+                f"values must be numbers on the study's grid, of shape {self.shape} and "
+                f"any further axes; got {values.dtype} of shape {values.shape}."
+            )
+        if values.dtype.kind == "i":
+            values = values.astype(np.int32)
+        if name.endswith(".npy"):
+            return partial(np.save, arr=values)
+        if not (layout and is_nifti(name)):
+            images = ", .nii or .nii.gz" * self.is_image
+            raise ValueError(
+                f"The name of this map must end in .npy{images}; got {name}."
+            )
+        order = 0
+        if values.shape[3:] == (3, 3):
+            stored = np.nan_to_num(pack(values, layout), copy=False, nan=outside)
+            return partial(write_components, stored=stored, header=self.header)
+        if values.ndim == 5 and values.shape[3] == values.shape[4]:
+            order = values.shape[-1]  # NIfTI keeps the lower triangle, row by row
+            values = values[(..., *np.tril_indices(order))][:, :, :, None]
+        if values.dtype == bool:
+            values = values.astype(np.uint8)
+        elif values.dtype.kind == "f":
+            values = np.where(np.isnan(values), values.dtype.type(outside), values)
+        return partial(write_image, data=values, like=self.header, order=order)
+
+    def _check_mask_shape(self, path: str, shape: tuple[int, ...]) -> None:
+        ndim = len(self.shape)
+        if shape[:ndim] != self.shape or math.prod(shape[ndim:]) != 1:
+            raise ValueError(
+                f"The mask {path} has shape {describe_shape(shape)}, but needs one value "
+                f"per {self.site}: {describe_shape(self.shape) or 1}."
+            )

@@ -1,0 +1,52 @@
+"""An image's tensors, in memory or in a scratch file that can be read in parts."""
+
+import os
+import secrets
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_shrink.io._layouts import ENTRIES
+
+
+class Tensors(NamedTuple):
+    """Components ``[6, m]`` at m increasing int32 sites, and flags for failed fits."""
+
+    components: np.ndarray
+    sites: np.ndarray
+    failed: np.ndarray
+
+    def matrices(self, sites: np.ndarray, clip: bool = False) -> np.ndarray:
+        """Return ``[p, 3, 3]``, with NaN for background and for unclipped failed fits."""
+        wanted = sites.astype(np.int32)
+        start, stop = np.searchsorted(self.sites[:-1], wanted[[0, -1]])
+        columns = start + np.searchsorted(self.sites[start:stop], wanted)
+        found, gaps = self.components.take(columns, 1), self.sites.take(columns) != wanted
+        if not clip:
+            gaps |= self.failed.take(columns)
+        found[:, np.flatnonzero(gaps)] = np.nan
+        # Entries first in memory: the logarithm reads one of many matrices at a time.
+        return np.moveaxis(found[ENTRIES], (0, 1), (-2, -1))
+
+    def save(self, folder: str) -> str | None:
+        """Write a scratch file if there is room; if not, the image is read again."""
+        path = os.path.join(folder, secrets.token_hex(8))
+        try:
+            with open(path, "xb") as file:
+                file.writelines(array.data for array in self)
+        except OSError:
+            with suppress(OSError):
+                os.remove(path)
+            return None
+        return path
+
+    @classmethod
+    def load(cls, path: str, dtype: type) -> "Tensors":
+        """Map a scratch file, so that only the parts that are used get read."""
+        raw, size = np.asarray(np.memmap(path, mode="r")), 6 * np.dtype(dtype).itemsize
+        m = len(raw) // (size + 5)
+        components, sites, failed = np.split(raw, [size * m, (size + 4) * m])
+        return cls(
+            components.view(dtype).reshape(6, m), sites.view("i4"), failed.view("?")
+        )

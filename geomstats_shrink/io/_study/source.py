@@ -1,0 +1,129 @@
+"""The source of a study of files."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._errors import import_extra
+from geomstats_shrink._parallel import slices, thread_map
+from geomstats_shrink._progress import progress_bar
+from geomstats_shrink._sources.arrays import MAX_TILE_SAMPLES, cut, tile_shape
+from geomstats_shrink._sources.base import Job, Merge, Results, Source, Tile, map_tiles
+from geomstats_shrink._sources.dask_arrays import DaskSource
+from geomstats_shrink.io._study.grid import Grid
+from geomstats_shrink.io._study.subjects import Subject, name_site
+from geomstats_shrink.io._study.survey import Survey
+from geomstats_shrink.io._study.workspace import Workspace
+
+_BATCH_BYTES = 2**27
+_SLAB_TENSORS = 800_000
+_LEAST_SITES = 512
+
+
+class FileSource(Source):
+    """Reads the files a piece at a time. ``survey`` is called only once data is needed.
+
+    If all subjects are in the scratch folder, a piece is a slab: many subjects at a few
+    sites. Gzip cannot be read by slab, so otherwise it is a few subjects at all sites,
+    which takes half as long again to summarise.
+    """
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        grid: Grid,
+        survey: Callable[[], Survey],
+        workspace: Workspace,
+        on_invalid: str,
+    ) -> None:
+        self.shape, self.dtype, self.nan_is_missing = shape, grid.dtype, grid.is_image
+        self._grid, self._survey, self._workspace = grid, survey, workspace
+        self._on_invalid = on_invalid
+
+    def sites(self, mask: object, earlier: Sites | None = None) -> Sites:
+        """Return the study's sites within ``mask``. A default yields to ``earlier``."""
+        found = self._survey()
+        for record in found.records:
+            if record.failures and self._on_invalid == "raise":
+                raise ValueError(record.failures)
+        asked = super().sites(mask, earlier)
+        if asked is earlier and found.mask_is_default:
+            return asked
+        return Sites.of(asked.shape, found.mask & (mask is None or asked.mask))
+
+    def frame(self) -> dict[str, Any]:
+        """Return all that later parts of the study are checked against."""
+        found = self._survey().format
+        return self._grid.frame(found) if found else {}
+
+    def locate(self, sample: int, site: int) -> str:
+        """Name the file and the site."""
+        name = self._survey().records[sample].subject.name
+        return name_site(name, self._grid.shape, site)
+
+    def map(self, job: Job, sites: np.ndarray, n_threads: int, merge: Merge) -> Results:
+        """Run on threads, or on the study's cluster; see `Source.map`."""
+        subjects = [record.subject for record in self._survey().records]
+        if self._workspace.client:
+            remote = self._on_cluster(subjects, sites)
+            return remote.map(job, np.arange(len(sites)), n_threads, merge)
+        tiles = self._tiles(subjects, sites, merge is None)
+        return map_tiles(job, tiles, n_threads, merge)
+
+    def _tiles(
+        self, subjects: list[Subject], sites: np.ndarray, whole_samples: bool
+    ) -> Iterator[Tile]:
+        n, p, workspace = len(subjects), len(sites), self._workspace
+        if all(subject.in_scratch for subject in subjects):
+            height = n if whole_samples else min(n, MAX_TILE_SAMPLES)
+            width = max(_SLAB_TENSORS // height, _LEAST_SITES)
+        else:
+            height, width = n if whole_samples else min(n, self._batch_size(p)), p
+        shape = tile_shape(height, min(width, p), self._grid.n, whole_samples)
+        show = False if whole_samples else workspace.progress  # permutations have a bar
+        with progress_bar("Fitting", n * p, show) as bar:
+            for across, down in product(slices(p, width), slices(n, height)):
+                samples, rows = np.r_[down], np.r_[across]
+                X = self._reader(sites[across], workspace.n_threads)(subjects[down])
+                yield from cut(X, samples, rows - rows[0], rows, shape, down.stop == n)
+                del X  # before the next piece is read
+                bar.update(len(samples) * len(rows))
+
+    def _on_cluster(self, subjects: list[Subject], sites: np.ndarray) -> DaskSource:
+        """Return these sites as a Dask array, whose chunks the workers read."""
+        dask, array = (import_extra(name, "dask") for name in ("dask", "dask.array"))
+        client, delayed = self._workspace.client, partial(dask.delayed, traverse=False)
+        share = -(-len(subjects) // max(sum(client.nthreads().values()), 1))
+        read, shape = delayed(self._reader(sites, 1)), (len(sites), *self.shape[-2:])
+        parts = slices(len(subjects), min(share, self._batch_size(len(sites))))
+        chunks = [
+            array.from_delayed(read(delayed(some)), (len(some), *shape), self.dtype)
+            for some in (subjects[part] for part in parts)
+        ]
+        return DaskSource(array.concatenate(chunks), self.dtype, client)
+
+    def _batch_size(self, n_sites: int) -> int:
+        subject_bytes = n_sites * self._grid.n**2 * np.dtype(self.dtype).itemsize
+        return max(1, _BATCH_BYTES // subject_bytes)
+
+    def _reader(self, sites: np.ndarray, n_threads: int) -> Callable[..., np.ndarray]:
+        return partial(_read, sites, self._grid, self._on_invalid == "clip", n_threads)
+
+
+def _read(
+    sites: np.ndarray, grid: Grid, clip: bool, n_threads: int, subjects: list[Subject]
+) -> np.ndarray:
+    """Return ``[len(subjects), len(sites), N, N]``."""
+    X = np.empty((len(subjects), len(sites), grid.n, grid.n), grid.dtype)
+    if grid.n <= 3:  # closed-form logarithms read one entry of many matrices at a time
+        X = np.moveaxis(X.reshape(X.shape[2:] + X.shape[:2]), (0, 1), (2, 3))
+
+    def fill(row: int) -> None:
+        X[row] = subjects[row].matrices(sites, clip)
+
+    list(thread_map(fill, range(len(subjects)), n_threads))
+    return X
