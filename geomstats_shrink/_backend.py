@@ -5,27 +5,34 @@ calls a function of this module wherever they do not. geomstats' own wrappers ar
 avoided because they allocate on the CPU and in the default dtype.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+import importlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from functools import reduce
+from operator import add
+from typing import TYPE_CHECKING, Any
 
 import geomstats.backend as gs
 import numpy as np
+from numpy.typing import NDArray
 
-Array = Any
-"""A numpy array or a torch tensor, according to the backend."""
+Array = NDArray[Any]
+"""An array of the backend. A torch tensor is checked as if it were numpy's, so the type
+checker holds all code outside this module to what numpy arrays and ``numpy`` can do."""
 
 IS_TORCH: bool = gs.__name__.endswith("pytorch")
-xp: Any = np
+torch: Any = importlib.import_module("torch") if IS_TORCH else None
+
+if TYPE_CHECKING:
+    import numpy as xp
+else:
+    xp = torch or np
 
 if IS_TORCH:
-    import torch
-
-    xp = torch
 
     class _CustomGradient(torch.autograd.Function):
         @staticmethod
-        def forward(ctx: Any, x: Array, value: Array, pullback: Any) -> Array:
+        def forward(ctx: Any, x: Array, value: Any, pullback: Any) -> Array:
             ctx.save_for_backward(x)
             ctx.pullback = pullback
             return value.clone()
@@ -43,12 +50,12 @@ def is_tensor(x: object) -> bool:
 
 def tracks_gradient(x: object) -> bool:
     """Tell whether operations on ``x`` are being recorded for autograd."""
-    return IS_TORCH and getattr(x, "requires_grad", False) and xp.is_grad_enabled()
+    return IS_TORCH and getattr(x, "requires_grad", False) and torch.is_grad_enabled()
 
 
 def recording_gradients() -> AbstractContextManager[Any]:
     """Return a context in which autograd records, even inside ``torch.no_grad()``."""
-    return xp.enable_grad() if IS_TORCH else nullcontext()
+    return torch.enable_grad() if IS_TORCH else nullcontext()
 
 
 @contextmanager
@@ -57,15 +64,15 @@ def serial_operations() -> Iterator[None]:
     if not IS_TORCH:
         yield
         return
-    before = xp.get_num_threads()
-    xp.set_num_threads(1)
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
     try:
         yield
     finally:
-        xp.set_num_threads(before)
+        torch.set_num_threads(before)
 
 
-def detach(x: Array) -> Array:
+def detach(x: Any) -> Array:
     """Return ``x`` as a constant for autograd."""
     return x.detach() if is_tensor(x) else x
 
@@ -77,18 +84,17 @@ def with_gradient(
     return _CustomGradient.apply(x, value, pullback) if tracks_gradient(x) else value
 
 
-def to_numpy(x: object) -> np.ndarray:
+def to_numpy(x: Any) -> np.ndarray:
     """Return ``x`` as a numpy array on the host, without its gradient."""
-    tensor: Any = x
-    return tensor.detach().cpu().numpy() if is_tensor(x) else np.asarray(x)
+    return x.detach().cpu().numpy() if is_tensor(x) else np.asarray(x)
 
 
-def to_float(x: Array) -> float:
+def to_float(x: Array | np.floating | float) -> float:
     """Return the value of a one-element array."""
     return float(detach(x))
 
 
-def adopt(x: object) -> Array:
+def adopt(x: Any) -> Array:
     """Return user input as an array that can be sliced, copying as little as may be."""
     if not is_tensor(x):
         if IS_TORCH and isinstance(x, list | tuple) and x and is_tensor(x[0]):
@@ -104,17 +110,15 @@ def adopt(x: object) -> Array:
     return to_numpy(x)
 
 
-def as_float64(x: object, like: Array = None) -> Array:
+def as_float64(x: Any, like: Any = None) -> Array:
     """Return ``x`` as a float64 backend array, on the device of ``like`` if given."""
     if not IS_TORCH:
         return np.asarray(to_numpy(x), dtype=np.float64)
-    if is_tensor(x):
-        tensor: Any = x
-    else:
+    if not is_tensor(x):
         host = np.require(x, np.float64, "W")
-        tensor = xp.from_numpy(host.copy() if min(host.strides, default=0) < 0 else host)
-    device = like.device if is_tensor(like) else tensor.device
-    return tensor.to(device=device, dtype=xp.float64)
+        x = torch.from_numpy(host.copy() if min(host.strides, default=0) < 0 else host)
+    device = like.device if is_tensor(like) else x.device
+    return x.to(device=device, dtype=torch.float64)
 
 
 def dtype_name(x: Array) -> str:
@@ -122,7 +126,7 @@ def dtype_name(x: Array) -> str:
     return str(getattr(x.dtype, "name", x.dtype)).removeprefix("torch.")
 
 
-def cast(x: Array, dtype: str) -> Array:
+def cast(x: Any, dtype: str) -> Array:
     """Convert to the dtype of that name."""
     return x.to(getattr(xp, dtype)) if IS_TORCH else x.astype(dtype, copy=False)
 
@@ -130,11 +134,11 @@ def cast(x: Array, dtype: str) -> Array:
 def full(shape: Sequence[int], value: float, like: Array) -> Array:
     """Return a constant float64 array on the device of ``like``."""
     if IS_TORCH:
-        return xp.full(tuple(shape), value, dtype=xp.float64, device=like.device)
+        return torch.full(tuple(shape), value, dtype=torch.float64, device=like.device)
     return np.full(shape, value, dtype=np.float64)
 
 
-def zero_rows(n: int, like: Array) -> Array:
+def zero_rows(n: int, like: Any) -> Array:
     """Return n rows of zeros, with the dtype, device and memory order of ``like``."""
     shape = (n, *like.shape[1:])
     return like.new_zeros(shape) if IS_TORCH else np.zeros_like(like, shape=shape)
@@ -145,12 +149,12 @@ def eye(n: int, like: Array) -> Array:
     return as_float64(np.eye(n), like)
 
 
-def contiguous(x: Array) -> Array:
+def contiguous(x: Any) -> Array:
     """Return ``x`` in C order."""
     return x.contiguous() if IS_TORCH else np.ascontiguousarray(x)
 
 
-def is_contiguous(x: Array) -> bool:
+def is_contiguous(x: Any) -> bool:
     """Tell whether either kind of array is in C order."""
     return x.is_contiguous() if is_tensor(x) else x.flags.c_contiguous
 
@@ -160,10 +164,10 @@ def diagonal(x: Array) -> Array:
     return xp.diagonal(x, 0, -2, -1)
 
 
-def take(x: Array, index: np.ndarray, axis: int = -1) -> Array:
+def take(x: Any, index: np.ndarray, axis: int = -1) -> Array:
     """Gather along one axis; the result is in C order."""
     if IS_TORCH:
-        return x.index_select(axis, xp.tensor(index, device=x.device))
+        return x.index_select(axis, torch.tensor(index, device=x.device))
     return np.take(x, index, axis=axis)
 
 
@@ -172,7 +176,7 @@ def flatnonzero(flags: Array) -> np.ndarray:
     return np.flatnonzero(to_numpy(flags))
 
 
-def copy(x: Array) -> Array:
+def copy(x: Any) -> Array:
     """Return a copy that keeps the layout, and the link to autograd."""
     return x.clone() if IS_TORCH else x.copy(order="K")
 
@@ -197,11 +201,16 @@ def row_dots(a: Array, b: Array) -> Array:
 def group_sums(rows: Array, group: Array, n_groups: int) -> Array:
     """Add up the rows of a 2-D array that share a group number."""
     if IS_TORCH:
-        return full((n_groups, rows.shape[1]), 0.0, rows).index_add(0, group, rows)
+        return torch.index_add(zero_rows(n_groups, rows), 0, group, rows)
     return np.stack([np.bincount(group, c, n_groups) for c in rows.T], axis=1)
 
 
-def ratio(numerator: Array, denominator: Array) -> Array:
+def add_up(arrays: Iterable[Array]) -> Array:
+    """Return the sum of one or more arrays."""
+    return reduce(add, arrays)
+
+
+def ratio(numerator: Array | float, denominator: Array) -> Array:
     """Divide, giving 0 (and a zero gradient) where the denominator is not positive."""
     positive = denominator > 0
     return numerator * positive / xp.where(positive, denominator, 1.0)

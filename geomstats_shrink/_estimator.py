@@ -100,7 +100,7 @@ class Estimator(BaseEstimator):
     def _keep(self: E, result: Result) -> E:
         """Make ``result`` the state, over any fitted attribute that was set by hand."""
         for name in self._fitted_names:
-            vars(self).pop(name, None)
+            self.__dict__.pop(name, None)
         self._result = result
         return self
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
-from geomstats_shrink._backend import Array, cast, copy, recording_gradients
+from geomstats_shrink._backend import Array, add_up, cast, copy, recording_gradients
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._engine import Params
@@ -65,7 +65,7 @@ class Result:
         return self.chart
 
     def n_samples_(self) -> Array:
-        count: Any = sum(moments.count for moments in self.summary._groups.values())
+        count = add_up(moments.count for moments in self.summary._groups.values())
         return cast(self.summary._sites.scatter(count, 0), "int64")
 
     def output(self, value: Array) -> Array:

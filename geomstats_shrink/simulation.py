@@ -6,6 +6,7 @@ The draws are made with numpy, so a seed gives the same data on both backends.
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.stats import invwishart
 
 from geomstats_shrink._backend import Array, adopt, as_float64, to_numpy, xp
@@ -57,8 +58,8 @@ def sample_lniw(
     *,
     lambda_: float,
     nu: float,
-    prior_mean: Array = None,
-    psi: Array = None,
+    prior_mean: ArrayLike | None = None,
+    psi: ArrayLike | None = None,
     random_state: Seed = None,
 ) -> Study:
     """Draw a study from the Log-Normal-inverse-Wishart model.
@@ -139,7 +140,9 @@ def two_group_scene(
     )
 
 
-def mean_loss(space: Any, estimate: Array, truth: Array, *, mask: Array = None) -> Array:
+def mean_loss(
+    space: Any, estimate: ArrayLike, truth: ArrayLike, *, mask: Array | None = None
+) -> Array:
     """Return the squared distance between two fields of matrices, averaged over sites.
 
     Parameters
@@ -157,7 +160,9 @@ def mean_loss(space: Any, estimate: Array, truth: Array, *, mask: Array = None) 
     return ((ours - theirs) ** 2).sum(-1).mean()
 
 
-def covariance_loss(estimate: Array, truth: Array, *, mask: Array = None) -> Array:
+def covariance_loss(
+    estimate: ArrayLike, truth: ArrayLike, *, mask: ArrayLike | None = None
+) -> Array:
     """Return the squared Frobenius distance between covariances, averaged over sites.
 
     Parameters
@@ -173,7 +178,9 @@ def covariance_loss(estimate: Array, truth: Array, *, mask: Array = None) -> Arr
     return (gap**2).sum((-2, -1)).mean()
 
 
-def _aligned(estimate: Array, truth: Array, mask: Array) -> tuple[Array, Array, Sites]:
+def _aligned(
+    estimate: ArrayLike, truth: ArrayLike, mask: object
+) -> tuple[Array, Array, Sites]:
     estimate, truth = adopt(estimate), adopt(truth)
     if tuple(estimate.shape) != tuple(truth.shape) or estimate.ndim < 2:
         raise ValueError(

@@ -6,11 +6,11 @@ from functools import partial
 
 import numpy as np
 
-from geomstats_shrink._adaptive import moves
+from geomstats_shrink._adaptive import terms
 from geomstats_shrink._adaptive.expansion import Candidate, Folds
-from geomstats_shrink._adaptive.grid import Grid, Window
+from geomstats_shrink._adaptive.lattice import Lattice, Window
 from geomstats_shrink._adaptive.noise import Noise
-from geomstats_shrink._backend import Array, column_dots, ratio, xp
+from geomstats_shrink._backend import Array, add_up, column_dots, ratio, xp
 
 # Comparing every pair of sites stops being cheap here.
 _MAX_PAIRWISE_SITES = 1024
@@ -42,7 +42,7 @@ class Problem:
 
     means: Array
     noise: Noise
-    grid: Grid | None
+    lattice: Lattice | None
     reference: Reference | None
 
     def safe(self) -> list[Candidate]:
@@ -51,7 +51,7 @@ class Problem:
 
     def by_site(self) -> list[Candidate]:
         """Return the rules whose weight follows the noise of each site."""
-        rule = moves.site_weights
+        rule = terms.site_weights
         return [self._measure(t, "site weights", rule) for t in self._targets()]
 
     def by_direction(self) -> list[Candidate]:
@@ -59,25 +59,27 @@ class Problem:
         if self.noise.covariance is None:
             return []
         targets = self._targets()
-        found = [self._measure(t, "matrix weight", moves.matrix_weight) for t in targets]
+        found = [self._measure(t, "matrix weight", terms.matrix_weight) for t in targets]
         if (
             self.means.shape[1] <= _MAX_PAIRWISE_SITES
             and self.noise.entanglement(targets[0].gap(self.means)) < _MAX_ENTANGLEMENT
         ):
-            similar = self._measure(targets[0], "", moves.similar_sites)
+            similar = self._measure(targets[0], "", terms.similar_sites)
             found.append(replace(similar, name="similar sites"))
         return found
 
     def local(self) -> list[Candidate]:
-        """Return the moves toward neighbours, in the image or in its gap to the atlas."""
-        if self.grid is None:
+        """Return the terms toward neighbours, in the image or in its gap to the atlas."""
+        if self.lattice is None:
             return []
-        grid, weights = self.grid, self.noise.precision
-        found = [*self._ladder("neighbours", self.means, grid, weights)]
+        lattice, weights = self.lattice, self.noise.precision
+        found = [*self._by_bandwidth("neighbours", self.means, lattice, weights)]
         if self.reference is not None and self.reference.means.shape[1] > 1:
             atlas, present = self.reference.means, self.reference.present
             name = "reference corrected by neighbours"
-            found += self._ladder(name, self.means - atlas, grid, weights * present)
+            found += self._by_bandwidth(
+                name, self.means - atlas, lattice, weights * present
+            )
         return found
 
     def _targets(self) -> list[_Target]:
@@ -93,7 +95,7 @@ class Problem:
         return targets
 
     def _measure(
-        self, target: _Target, kind: str, rule: Callable[..., list[moves.Move]]
+        self, target: _Target, kind: str, rule: Callable[..., list[terms.Term]]
     ) -> Candidate:
         return Candidate.measure(
             f"{target.name}, {kind}",
@@ -104,32 +106,34 @@ class Problem:
         )
 
     def _james_stein(self, target: _Target) -> Candidate:
-        """Return `moves.common_weight`, whose level and gain have closed forms.
+        """Return `terms.common_weight`, whose level and gain have closed forms.
 
         Both are the noise that is in the gap (an estimated centre takes some), less
         Stein's allowances for estimating the gap's spread and the noise's variance.
         """
         noise, gap, present = self.noise, target.gap(self.means), target.present
-        inside: Array = sum(
+        inside = add_up(
             column_dots(u, gap - target.gap(self.means + u)) for u in noise.probes
         )
         share = xp.clip(ratio(inside @ present, noise.risk @ present), 0, 1)
         dof = noise.directions * noise.dof.sum()
         left = xp.clip(share - 2 / (noise.directions * present.sum()), 0, None)
         level = left * dof / (dof + 2)
-        move = moves.common_weight(gap, present, noise, level)
-        gain = move.weight * inside * ratio(level, share)
-        return Candidate(f"{target.name}, one weight", [move], [gain])
+        term = terms.common_weight(gap, present, noise, level)
+        gain = term.weight * inside * ratio(level, share)
+        return Candidate(f"{target.name}, one weight", [term], [gain])
 
-    def _ladder(
-        self, name: str, field: Array, grid: Grid, weights: Array
+    def _by_bandwidth(
+        self, name: str, field: Array, lattice: Lattice, weights: Array
     ) -> Iterator[Candidate]:
         """Double the bandwidth until that no longer lowers the risk."""
-        unit, best = grid.unit, -np.inf
+        unit, best = lattice.unit, -np.inf
         for bandwidth in (steps * unit for steps in _BANDWIDTHS):
-            near, wide = (Window(grid, b, weights) for b in (bandwidth, bandwidth + unit))
-            gaps = partial(moves.local_gaps, near=near)
-            rule = partial(moves.local_weights, wide=wide)
+            near, wide = (
+                Window(lattice, b, weights) for b in (bandwidth, bandwidth + unit)
+            )
+            gaps = partial(terms.local_gaps, near=near)
+            rule = partial(terms.local_weights, wide=wide)
             title = f"{name}, bandwidth {bandwidth:.3g}"
             candidate = Candidate.measure(title, gaps, rule, field, self.noise)
             yield replace(candidate, bandwidth=bandwidth)
@@ -139,7 +143,7 @@ class Problem:
             best = saved
 
 
-def _to_centre(values: Array, weights: Array, origin: Array = 0.0) -> Array:
+def _to_centre(values: Array, weights: Array, origin: Array | float = 0.0) -> Array:
     offsets = values - origin
     centre = offsets @ ratio(weights, weights.sum())
     return (centre[:, None] - offsets) * (weights > 0)

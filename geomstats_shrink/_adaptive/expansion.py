@@ -1,28 +1,36 @@
-"""Choosing and mixing moves by SURE.
+"""Choosing and mixing terms by SURE.
 
 For an estimate ``m + sum_k a_k shift_k``, SURE is a quadratic in the coefficients:
 
     sum_i v_i - 2 a' gain + a' G a,    G_kl = <shift_k, shift_l>,
 
-where ``gain_k`` estimates ``-cov(shift_k, m)``, the noise that the move removes. By
+where ``gain_k`` estimates ``-cov(shift_k, m)``, the noise that the term removes. By
 Stein's lemma that is minus the derivative of the shift along the noise.
 
-Coefficients are never negative. The difference of two similar moves is short, so it
-would otherwise magnify any bias in their gains. Nor may a move overshoot its target on
+Coefficients are never negative. The difference of two similar terms is short, so it
+would otherwise magnify any bias in their gains. Nor may a term overshoot its target on
 average, which is to SURE what the positive part is to the James-Stein rule.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import optimize, stats
 
-from geomstats_shrink._adaptive.moves import Move
 from geomstats_shrink._adaptive.noise import Noise
-from geomstats_shrink._backend import Array, column_dots, diagonal, eye, to_numpy, xp
+from geomstats_shrink._adaptive.terms import Term
+from geomstats_shrink._backend import (
+    Array,
+    add_up,
+    column_dots,
+    diagonal,
+    eye,
+    to_numpy,
+    xp,
+)
 from geomstats_shrink._parallel import slices
 
 G = TypeVar("G")
@@ -31,17 +39,17 @@ G = TypeVar("G")
 _STEP = 0.01
 _FOLDS = 32
 _SITES_AT_ONCE = 2**13
-# Relative to the diagonal of G. It settles the mix of two moves that are nearly one.
+# Relative to the diagonal of G. It settles the mix of two terms that are nearly one.
 _RIDGE = 1e-4
 _CONFIDENCE = 0.95
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """A few moves that are chosen together, with the gain ``[p]`` of each."""
+    """A few terms that are chosen together, with the gain ``[p]`` of each."""
 
     name: str
-    moves: list[Move]
+    terms: list[Term]
     gains: list[Array]
     bandwidth: float | None = None
 
@@ -50,14 +58,14 @@ class Candidate:
         cls,
         name: str,
         find_gaps: Callable[[Array], G],
-        rule: Callable[[G, Noise], list[Move]],
+        rule: Callable[[G, Noise], list[Term]],
         means: Array,
         noise: Noise,
     ) -> "Candidate":
         """Apply a rule to the means, and again to the means nudged along each probe."""
         gaps, deflated = find_gaps(means), noise.deflated()
         start = rule(gaps, deflated)
-        gains: list[Array] = [0.0] * len(start)
+        gains: list[Any] = [0.0] * len(start)
         for probe in noise.probes:
             nudged = _along(probe, rule(find_gaps(means + _STEP * probe), deflated))
             for k, (a, b) in enumerate(zip(_along(probe, start), nudged, strict=True)):
@@ -67,7 +75,7 @@ class Candidate:
 
 
 class Mix(NamedTuple):
-    """A combination of moves, and the candidates that they came from."""
+    """A combination of terms, and the candidates that they came from."""
 
     shift: Array
     weight: Array
@@ -76,30 +84,30 @@ class Mix(NamedTuple):
 
 
 class Folds:
-    """The terms of SURE for some candidates, summed over runs of consecutive sites.
+    """The sums that make up SURE for some candidates, over runs of consecutive sites.
 
     Runs keep neighbours, whose noise is correlated, mostly in one fold.
     """
 
     def __init__(self, candidates: Sequence[Candidate]) -> None:
-        moves = [[*map(to_numpy, move)] for c in candidates for move in c.moves]
+        terms = [[*map(to_numpy, term)] for c in candidates for term in c.terms]
         gains = [to_numpy(gain) for c in candidates for gain in c.gains]
         p = len(gains[0])
         edges = np.linspace(0, p, min(p, _FOLDS) + 1).astype(int)
         grams = []
         for a, b in pairwise(edges):
             shifts = np.stack(
-                [(gap[:, a:b] * weight[a:b]).ravel() for gap, weight in moves]
+                [(gap[:, a:b] * weight[a:b]).ravel() for gap, weight in terms]
             )
             grams.append(shifts @ shifts.T)
         self._grams = np.stack(grams)
         self._gains = np.stack([np.add.reduceat(g, edges[:-1]) for g in gains], axis=1)
-        self._weights = np.array([_typical(weight) for _, weight in moves])
-        self._owners = [c for c in candidates for _ in c.moves]
+        self._weights = np.array([_typical(weight) for _, weight in terms])
+        self._owners = [c for c in candidates for _ in c.terms]
 
     def savings_as_is(self, candidate: Candidate) -> np.ndarray:
         """Return how much a candidate lowers each fold's risk with coefficients of 1."""
-        grams, gains = self._terms([candidate])
+        grams, gains = self._sums([candidate])
         return 2 * gains.sum(1) - grams.sum((1, 2))
 
     def savings(self, candidates: Sequence[Candidate]) -> np.ndarray:
@@ -107,7 +115,7 @@ class Folds:
 
         Unlike the minimum of SURE, this is not flattered by fitting the coefficients.
         """
-        grams, gains = self._terms(candidates)
+        grams, gains = self._sums(candidates)
         a = self._coefficients(candidates, grams.sum(0) - grams, gains.sum(0) - gains)
         return 2 * (a * gains).sum(1) - np.einsum("fk,fkl,fl->f", a, grams, a)
 
@@ -130,17 +138,17 @@ class Folds:
 
     def mix(self, chosen: Sequence[Candidate]) -> Mix:
         """Combine the outcome of `choose`. A start that stayed alone is taken as is."""
-        terms = [(c, *t) for c in chosen for t in zip(c.moves, c.gains, strict=True)]
+        kept = [(c, *t) for c in chosen for t in zip(c.terms, c.gains, strict=True)]
         if len(chosen) > 1:
-            totals = (x.sum(0, keepdims=True) for x in self._terms(chosen))
+            totals = (x.sum(0, keepdims=True) for x in self._sums(chosen))
             active = np.flatnonzero(self._coefficients(chosen, *totals))
-            terms = [terms[k] for k in active] or terms[:1]
-        owners, moves, gains = zip(*terms, strict=True)
-        a = _live_coefficients(moves, gains) if len(chosen) > 1 else [1.0]
+            kept = [kept[k] for k in active] or kept[:1]
+        owners, terms, gains = zip(*kept, strict=True)
+        a = _live_coefficients(terms, gains) if len(chosen) > 1 else [1.0]
         return Mix(
-            sum(move.gap * (a[k] * move.weight) for k, move in enumerate(moves)),
-            sum(a[k] * move.weight for k, move in enumerate(moves)),
-            sum(a[k] * gain for k, gain in enumerate(gains)),
+            add_up(term.gap * (a[k] * term.weight) for k, term in enumerate(terms)),
+            add_up(a[k] * term.weight for k, term in enumerate(terms)),
+            add_up(a[k] * gain for k, gain in enumerate(gains)),
             list(dict.fromkeys(owners)),
         )
 
@@ -148,14 +156,14 @@ class Folds:
         owners = list(enumerate(self._owners))
         return np.array([k for c in candidates for k, owner in owners if owner is c])
 
-    def _terms(self, candidates: Sequence[Candidate]) -> tuple[np.ndarray, np.ndarray]:
+    def _sums(self, candidates: Sequence[Candidate]) -> tuple[np.ndarray, np.ndarray]:
         used = self._columns(candidates)
         return self._grams[:, used[:, None], used], self._gains[:, used]
 
     def _coefficients(
         self, candidates: Sequence[Candidate], grams: np.ndarray, gains: np.ndarray
     ) -> np.ndarray:
-        """Minimise a batch of the quadratics over ``a >= 0``. A null move gets 0."""
+        """Minimise a batch of the quadratics over ``a >= 0``. A null term gets 0."""
         weights = self._weights[self._columns(candidates)]
         diagonals = _penalised(np.einsum("fkk->fk", grams), gains, weights)
         moving = diagonals > 1e-12 * diagonals.max(1, keepdims=True)
@@ -168,30 +176,30 @@ class Folds:
         ]
 
 
-def _along(probe: Array, moves: Sequence[Move]) -> Iterator[Array]:
-    """Yield the inner product of each move's shift with the probe, at each site."""
-    gaps = {id(move.gap): move.gap for move in moves}
+def _along(probe: Array, terms: Sequence[Term]) -> Iterator[Array]:
+    """Yield the inner product of each term's shift with the probe, at each site."""
+    gaps = {id(term.gap): term.gap for term in terms}
     dots = {key: column_dots(probe, gap) for key, gap in gaps.items()}
-    yield from (dots[id(move.gap)] * move.weight for move in moves)
+    yield from (dots[id(term.gap)] * term.weight for term in terms)
 
 
 def _typical(weight: Array) -> Array:
-    """Return the mean of the weights of a move, each counted by its own size."""
+    """Return the mean of the weights of a term, each counted by its own size."""
     return (weight @ weight) / (weight.sum() + np.finfo(float).tiny)
 
 
 def _penalised(diagonal: Array, gains: Array, weights: Array) -> Array:
-    """Raise the diagonal of G by a ridge, and enough that no move overshoots alone."""
+    """Raise the diagonal of G by a ridge, and enough that no term overshoots alone."""
     return (diagonal * (1 + _RIDGE)).clip(min=gains * weights)
 
 
-def _live_coefficients(moves: Sequence[Move], gains: Sequence[Array]) -> Array:
+def _live_coefficients(terms: Sequence[Term], gains: Sequence[Array]) -> Array:
     """Solve for the positive coefficients again, on the backend, so gradients flow."""
-    gram: Array = 0.0
+    gram: Any = 0.0
     for part in slices(len(gains[0]), _SITES_AT_ONCE):
-        shifts = xp.stack([(gap[:, part] * w[part]).reshape(-1) for gap, w in moves])
+        shifts = xp.stack([(gap[:, part] * w[part]).reshape(-1) for gap, w in terms])
         gram = gram + shifts @ shifts.T
     gain = xp.stack([gain.sum() for gain in gains])
-    weights = xp.stack([_typical(move.weight) for move in moves])
+    weights = xp.stack([_typical(term.weight) for term in terms])
     raised = _penalised(diagonal(gram), gain, weights)
     return xp.linalg.solve(xp.where(eye(len(gain), gain) > 0, raised, gram), gain)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from geomstats_shrink._backend import (
     Array,
+    add_up,
     column_dots,
     contiguous,
     diagonal,
@@ -32,7 +33,7 @@ class Noise:
     Attributes
     ----------
     probes : list of arrays, shape=[q, p]
-        Fields ``u`` such that ``sum(u u')`` estimates the covariance of the error,
+        Fields ``u`` such that ``add_up(u u')`` estimates the covariance of the error,
         between sites as well as within them.
     n_probes : array, shape=[p]
         How many of them reach each site: one fewer than the batches with a sample there.
@@ -57,17 +58,19 @@ class Noise:
     precision: Array
     dof: Array
     directions: Array
-    covariance: Array
+    covariance: Array | None
 
     @classmethod
     def of(cls, moments: Moments, batches: Sequence[Moments]) -> "Noise":
         """Take the probes from the means of disjoint batches of the samples."""
         (p, dim), risk, dof = moments.mean.shape, moments.mean_risk(), moments.count - 1
-        n_probes = sum(xp.ones_like(risk) * (batch.weight > 0) for batch in batches) - 1
+        n_probes = (
+            add_up(xp.ones_like(risk) * (batch.weight > 0) for batch in batches) - 1
+        )
         probes = _probes(batches, n_probes)
         covariance = None
         if dim <= _MAX_MATRIX_DIM and p >= 2 * dim and any(u.any() for u in probes):
-            covariance = sum(u @ u.T for u in probes) / p
+            covariance = add_up(u @ u.T for u in probes) / p
             directions = xp.trace(covariance) ** 2 / (covariance**2).sum()
         else:
             directions = xp.clip(_directions_from_pairs(probes), 1, dim)
@@ -80,9 +83,11 @@ class Noise:
         """Return the share of the means' error that the probes predict, beyond chance.
 
         It is 0 for equally noisy samples. One that is much noisier than the others
-        makes up most of both, and Stein's lemma then fails for sharply curved moves.
+        makes up most of both, and Stein's lemma then fails for sharply curved terms.
         """
-        explained = sum(ratio((u * gap).sum() ** 2, (u * u).sum()) for u in self.probes)
+        explained = add_up(
+            ratio((u * gap).sum() ** 2, (u * u).sum()) for u in self.probes
+        )
         chance = len(self.probes) * column_dots(gap, gap).mean() / self.directions
         return (explained - chance) / self.risk.sum()
 
@@ -110,7 +115,7 @@ class Noise:
 def _probes(batches: Sequence[Moments], n_probes: Array) -> list[Array]:
     """Compare each batch with all before it, which gives uncorrelated draws of noise."""
     earlier, *later = (batch for batch in batches if batch.weight.any())
-    total = sum(batch.weight for batch in batches)
+    total = add_up(batch.weight for batch in batches)
     probes = []
     for batch in later:
         pooled = earlier.merge(batch)

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 from geomstats_shrink._adaptive.candidates import Problem
 from geomstats_shrink._adaptive.expansion import Candidate, Folds
-from geomstats_shrink._adaptive.grid import Window
-from geomstats_shrink._adaptive.moves import FAR
-from geomstats_shrink._backend import Array, column_dots, ratio, to_float, xp
+from geomstats_shrink._adaptive.lattice import Window
+from geomstats_shrink._adaptive.terms import FAR
+from geomstats_shrink._backend import Array, add_up, column_dots, ratio, to_float, xp
 
 _PLAIN = "plain mean"
 
@@ -40,7 +40,7 @@ def adapt(problem: Problem) -> Adaptation:
     risks |= {c.name: max(risks[_PLAIN] - float(s) / p, 0.0) for c, s in saved.items()}
     start = max(safe, key=saved.__getitem__)
     # Skewed noise biases the gain of weights that follow it, in proportion to their
-    # gap. Local moves have such weights too, so only the closer target keeps them.
+    # gap. Local terms have such weights too, so only the closer target keeps them.
     if not any(saved[c] > saved[start] for c in local):
         others += by_site
     chosen, savings = folds.choose(start, others)
@@ -67,12 +67,12 @@ def _restraint(shift: Array, problem: Problem) -> Array:
     A shift that is long for the noise, at a site or on average around it, is undoing
     something real, such as a lesion. The longer it is, the less of it is kept.
     """
-    noise, grid = problem.noise, problem.grid
+    noise, lattice = problem.noise, problem.lattice
     kept = _within(shift, xp.maximum(noise.risk, noise.pooled))
-    if grid is None:
+    if lattice is None:
         return kept
-    window = Window(grid, grid.unit, noise.precision)
-    level: Array = sum(column_dots(u, u) for u in map(window.average, noise.probes))
+    window = Window(lattice, lattice.unit, noise.precision)
+    level = add_up(column_dots(u, u) for u in map(window.average, noise.probes))
     # Few probes give a rough level, so take the site's or the image's, if that is more.
     level = xp.maximum(window.average(level[None])[0], level.mean())
     return xp.minimum(kept, _within(window.average(shift), level))

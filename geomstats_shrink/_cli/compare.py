@@ -158,7 +158,7 @@ def _publish(test: TweedieGroupTest, people: Participants | None, job: Run) -> s
         "least": {name: np.nanmin(maps[name]) for name in _P_VALUES if name in maps},
     }
     words, outcome = _describe_selection(job, fitted)
-    adjusted = dict.fromkeys(name.partition(": ")[0] for name in fitted["covariates"])
+    adjusted = dict.fromkeys(name.partition(": ")[0] for name in test.summary_.covariates)
     shown = {"maps": maps, "selected": selected, "findings": rows, "adjusted": adjusted}
     groups = people.y if people else None
     job.finish(test.summary_, fitted, groups, rule=words, outcome=outcome, **shown)

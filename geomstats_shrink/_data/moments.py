@@ -65,7 +65,9 @@ class Moments:
     scatter: Array
 
     @classmethod
-    def of(cls, z: Array, weights: Array = None, trace_only: bool = False) -> "Moments":
+    def of(
+        cls, z: Array, weights: Array | None = None, trace_only: bool = False
+    ) -> "Moments":
         """Summarise finite ``z`` ``[n, p, d]``; a weight ``[n, p]`` of 0 omits a row."""
         n, p, dim = z.shape
         if weights is None:
@@ -128,7 +130,7 @@ class Moments:
         self.mean[at], ours[at] = part.mean, theirs
         return Moments(self.count, self.weight, self.mean, ours)
 
-    def rescaled(self, factor: Array) -> "Moments":
+    def rescaled(self, factor: Array | float) -> "Moments":
         """Return the moments that weights ``factor`` times as large would have given."""
         scatter = self.scatter * (factor**0.5 if self.scatter.ndim == 3 else factor)
         return Moments(self.count, self.weight * factor, self.mean, scatter)

@@ -11,19 +11,19 @@ from geomstats_shrink.charts import Chart
 
 def point_coordinates(
     name: str,
-    points: Array,
+    given: object,
     chart: Chart,
     sites: Sites | None = None,
     *,
     policy: str | None = None,
-    like: Array = None,
-) -> tuple[Array, Array]:
+    like: Array | None = None,
+) -> tuple[Array, Array | None]:
     """Check and encode one matrix ``[N, N]``, or one per site ``[*site_shape, N, N]``.
 
     ``policy`` is the caller's ``on_invalid``, if it has one; it applies to a field only.
     Returns coordinates ``[1 or p, q]``, and flags (1 or 0) or None if all are valid.
     """
-    points = adopt(points)
+    points = adopt(given)
     shape, size = tuple(points.shape), (chart.n, chart.n)
     if sites is None or shape == size:
         sites, policy = Sites.of((), None), None

@@ -76,7 +76,7 @@ class Summary:
     _groups: dict[Any, Moments]
     _dtype: str
     _n_samples: int
-    _total_weight: Array
+    _total_weight: Array | float
     _frame: dict[str, Any] = field(default_factory=dict)
     # Moments of disjoint batches of the samples, for SureAutoFrechetMean; never stored.
     _batches: tuple[Moments, ...] = ()

@@ -132,7 +132,7 @@ class Encoder:
     policy: str
     dtype: str
 
-    def __call__(self, block: Array) -> tuple[Array, Array, np.ndarray | None]:
+    def __call__(self, block: Array) -> tuple[Array, Array | None, np.ndarray | None]:
         """Encode ``[n, p, N, N]``. A matrix with a masked entry is missing.
 
         Returns

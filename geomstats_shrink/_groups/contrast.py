@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from geomstats_shrink._backend import Array, contiguous, detach, ratio, xp
+from geomstats_shrink._backend import Array, add_up, contiguous, detach, ratio, xp
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._linalg.elimination import eliminate
 from geomstats_shrink._linalg.symmetric import unvec_last
@@ -48,7 +48,7 @@ class Contrast:
     def varies(self) -> Array:
         """Flag the sites where the residuals are more than rounding."""
         axis = list(range(len(self.floors)))
-        return (self.scatter[axis, axis] > self.floors).any(0)
+        return (self.scatter[axis, axis] > self.floors).sum(0) > 0
 
 
 def bordered(matrix: Array, vector: Array, corner: Array) -> Array:
@@ -65,14 +65,14 @@ def contrast(groups: Sequence[Moments], n_covariates: int) -> Contrast:
     ``[[E, d], [d', -c]]`` for the adjusted model. A covariate that is redundant at a
     site, because of what is missing there, costs no degree of freedom.
     """
-    scatter: Array = sum(group.packed() for group in groups)
+    scatter = add_up(group.packed() for group in groups)
     within = unvec_last(scatter.T)
     means = [contiguous(group.mean.T) for group in groups]
     difference = means[1] - means[0] if len(groups) == 2 else means[0]
-    count = sum(group.count for group in groups)
-    factor = sum(ratio(xp.ones_like(count), group.count) for group in groups)
+    count = add_up(group.count for group in groups)
+    factor = add_up(ratio(xp.ones_like(count), group.count) for group in groups)
     axis = list(range(len(difference)))
-    size = detach(sum(mean * mean for mean in means))
+    size = detach(add_up(mean * mean for mean in means))
     floors = _LEFT_OVER * detach(within[axis, axis]) + _ROUNDING**2 * count * size
 
     estimable = (groups[0].count > 0) & (groups[-1].count > 0)

@@ -45,7 +45,9 @@ class GroupDesign(Design):
         else:
             self.model, self.keys = Model("paired", self.names, self.labels), (None,)
 
-    def moments(self, z: Array, valid: Array, samples: np.ndarray) -> list[Moments]:
+    def moments(
+        self, z: Array, valid: Array | None, samples: np.ndarray
+    ) -> list[Moments]:
         """Summarise covariates and coordinates together, since either may be missing."""
         if self.names:
             covariates = as_float64(self.covariates[samples], z)[:, None]

@@ -53,7 +53,11 @@ def max_statistic(
 
 
 def _least_by_class(
-    wilks: PermutedWilks, classes: np.ndarray, z: Array, valid: Array, rows: np.ndarray
+    wilks: PermutedWilks,
+    classes: np.ndarray,
+    z: Array,
+    valid: Array | None,
+    rows: np.ndarray,
 ) -> tuple[np.ndarray, dict[int, np.ndarray]]:
     """Return the tile's observed values, and each relabelling's least per class."""
     first, classes = np.ones(len(rows)), classes[rows]

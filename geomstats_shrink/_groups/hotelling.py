@@ -2,10 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import and_
 from typing import TypeVar
 
 from geomstats_shrink._backend import (
     Array,
+    add_up,
     diagonal,
     eye,
     flatnonzero,
@@ -119,7 +122,7 @@ class Comparison:
             total = xp.moveaxis(first + second, -1, 0)
             safe = xp.where(testable[:, None, None], total, identity)
             share = xp.linalg.solve(safe, xp.moveaxis(first, -1, 0))
-            terms = sum(
+            terms = add_up(
                 ratio(
                     (a * transpose(a)).sum((1, 2)) + diagonal(a).sum(1) ** 2, g.count - 1
                 )
@@ -175,4 +178,4 @@ class Comparison:
 def _mahalanobis(scatter: Array, found: Contrast, floors: Array) -> tuple[Array, Array]:
     """Return ``d' scatter^-1 d / c``, and flags for where the scatter is regular."""
     rest, kept = eliminate(bordered(scatter, found.difference, 0 * found.dof), floors)
-    return ratio(0 - rest[0, 0], found.factor), xp.stack(kept).all(0)
+    return ratio(0 - rest[0, 0], found.factor), reduce(and_, kept)

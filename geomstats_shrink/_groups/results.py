@@ -7,6 +7,7 @@ from scipy import special, stats
 
 from geomstats_shrink._backend import (
     Array,
+    add_up,
     as_float64,
     copy,
     detach,
@@ -123,7 +124,7 @@ class GroupResult(Result):
     def _refuse(self, message: str) -> NoReturn:
         """Blame the design if it is at fault, as ``partial_fit`` cannot know earlier."""
         groups, names = self.comparison.groups, self.summary._model.covariates
-        counts: Array = sum(group.count for group in groups)
+        counts = add_up(group.count for group in groups)
         fullest = int(counts.argmax())
         site = [group.take(slice(fullest, fullest + 1)) for group in groups]
         check_testable(site, names, self.chart.dim, self.params)

@@ -4,13 +4,16 @@ import math
 from numbers import Integral
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.ndimage import correlate1d
 
 from geomstats_shrink._backend import Array, as_float64, cast, to_numpy
 from geomstats_shrink._data.sites import Sites
 
 
-def box_smooth(values: Array, size: int = 4, *, mask: Array = None) -> Array:
+def box_smooth(
+    values: ArrayLike, size: int = 4, *, mask: ArrayLike | None = None
+) -> Array:
     """Average a map over a moving box, using only the sites that have a value.
 
     Parameters

@@ -66,7 +66,7 @@ def _z_scores(
     dfd: np.ndarray,
     tables: dict[float, tuple[np.ndarray, np.ndarray]],
     z: Array,
-    valid: Array,
+    valid: Array | None,
     rows: np.ndarray,
 ) -> np.ndarray:
     heights = np.empty((len(wilks.relabellings), len(rows)), dtype=np.float32)

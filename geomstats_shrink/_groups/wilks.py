@@ -49,7 +49,7 @@ class PermutedWilks:
     psi: np.ndarray
 
     def __call__(
-        self, z: Array, valid: Array
+        self, z: Array, valid: Array | None
     ) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
         """Yield (sites of the block, relabellings, values ``[relabellings, sites]``)."""
         z, valid = self.design.units(

@@ -3,14 +3,14 @@
 Unlike a batched Cholesky factorisation, it flags a singular matrix instead of raising.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 Matrices = Any
 """Symmetric matrices ``[d, d, ...]``, batch axes last, in numpy or in torch."""
 
 
-def eliminate(matrices: Matrices, floors: Sequence[Any]) -> tuple[Matrices, list[Any]]:
+def eliminate(matrices: Matrices, floors: Iterable[Any]) -> tuple[Matrices, list[Any]]:
     """Eliminate the first ``len(floors)`` variables.
 
     A variable whose pivot is at or below its floor depends on the earlier ones, and is

@@ -35,7 +35,7 @@ def check_samples(
     return source, source.sites(mask, earlier._sites if earlier else None), checked
 
 
-def at_least(name: str, value: Array, bound: float, like: Array) -> Array:
+def at_least(name: str, value: object, bound: float, like: Array) -> Array:
     """Return a scalar hyperparameter that is ``bound`` or more; it may be infinite."""
     number = to_numpy(value)
     if number.shape != () or not number >= bound:
@@ -43,7 +43,7 @@ def at_least(name: str, value: Array, bound: float, like: Array) -> Array:
     return as_float64(value, like)
 
 
-def site_variances(variance: Array, sites: Sites, like: Array) -> Array:
+def site_variances(variance: object, sites: Sites, like: Array) -> Array:
     """Return the known variance of each site, from a scalar or a map."""
     values = as_float64(adopt(variance), like)
     if values.ndim == 0:

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._adaptive.candidates import Problem, Reference
-from geomstats_shrink._adaptive.grid import Grid
+from geomstats_shrink._adaptive.lattice import Lattice
 from geomstats_shrink._adaptive.noise import Noise, batch_count
 from geomstats_shrink._adaptive.rule import Adaptation, adapt
 from geomstats_shrink._backend import (
@@ -51,9 +51,9 @@ class AutoResult(MeanResult):
                 f"{len(batches)} batches that they are dealt into, so nothing is shrunk. "
                 "Drop the empty samples."
             )
-        grid = _grid(self.params, sites, summary._frame)
+        lattice = _lattice(self.params, sites, summary._frame)
         reference = _reference(self.params, sites, self.chart, means)
-        return adapt(Problem(means, noise, grid, reference))
+        return adapt(Problem(means, noise, lattice, reference))
 
     @lazy
     def kept(self) -> Array:
@@ -229,7 +229,7 @@ class SureAutoFrechetMean(MeanEstimator):
         """
         params = self._frozen_params()
         source, used, weights = check_samples(params, X, weights, mask, sites)
-        _grid(params, used, {})  # refuse a bad one before any matrix is read
+        _lattice(params, used, {})  # refuse a bad one before any matrix is read
         design = Pooled(weights, batch_count(len(used), params.space.dim))
         summary, chart = summarize(source, used, design, params)
         return self._keep(AutoResult(summary, chart, params).solve())
@@ -244,7 +244,7 @@ class SureAutoFrechetMean(MeanEstimator):
             )
         if earlier:
             return Pooled(weights, len(earlier._batches), earlier.n_samples)
-        _grid(params, sites, {})  # refuse bad ones now, not after the last batch
+        _lattice(params, sites, {})  # refuse bad ones now, not after the last batch
         _reference(params, sites, fixed_chart(params))
         return Pooled(weights, batch_count(len(sites), params.space.dim))
 
@@ -263,7 +263,7 @@ class SureAutoFrechetMean(MeanEstimator):
         )
 
 
-def _grid(params: Params, sites: Sites, frame: dict[str, Any]) -> Grid | None:
+def _lattice(params: Params, sites: Sites, frame: dict[str, Any]) -> Lattice | None:
     if not params.spatial:
         return None
     sites.check_grid("spatial=True")
@@ -277,8 +277,8 @@ def _grid(params: Params, sites: Sites, frame: dict[str, Any]) -> Grid | None:
             f"shape {sites.shape}; got {given}."
         )
     threads = 1 if IS_TORCH else thread_count(params.n_jobs)  # torch has its own
-    grid = Grid(sites.cropped(), sizes * np.ones(ndim), threads)
-    return grid if len(sites) > 1 else None
+    lattice = Lattice(sites.cropped(), sizes * np.ones(ndim), threads)
+    return lattice if len(sites) > 1 else None
 
 
 def _reference(

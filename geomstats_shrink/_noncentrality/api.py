@@ -5,12 +5,13 @@ from dataclasses import dataclass, replace
 from numbers import Integral
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import Array, as_float64, cast, to_numpy
 from geomstats_shrink._errors import check_choice, warn
+from geomstats_shrink._noncentrality.histogram import Histogram, within_reach
 from geomstats_shrink._noncentrality.lindsey import fit_lindsey
 from geomstats_shrink._noncentrality.npmle import far_interval, fit_npmle
-from geomstats_shrink._noncentrality.table import Table, within_reach
 
 METHODS = ("npmle", "lindsey", "mom")
 FEW_SITES = 50
@@ -31,9 +32,9 @@ class NoncentralityFit:
     """Rounds of EM (``"npmle"``) or of the quantile transform (``"lindsey"``)."""
     converged: bool = True
     """Whether those rounds converged."""
-    interval: Array = None
+    interval: Array | None = None
     """Posterior intervals, shape [*f.shape, 2]. None unless the method is ``"npmle"``."""
-    prior: Array = None
+    prior: Array | None = None
     """Rows of (lambda, probability). None unless the method is ``"npmle"``."""
 
     def _map(self, per_site: Callable[[Array], Array]) -> "NoncentralityFit":
@@ -42,7 +43,7 @@ class NoncentralityFit:
 
 
 def estimate_noncentrality(
-    f: Array, dfn: float, dfd: Array, *, method: str = "npmle", degree: int = 5
+    f: ArrayLike, dfn: float, dfd: ArrayLike, *, method: str = "npmle", degree: int = 5
 ) -> Array:
     """Estimate the non-centrality of each of many F statistics.
 
@@ -73,9 +74,9 @@ def estimate_noncentrality(
 
 
 def fit_noncentrality(
-    f: Array,
+    f: ArrayLike,
     dfn: float,
-    dfd: Array,
+    dfd: ArrayLike,
     *,
     method: str = "npmle",
     degree: int = 5,
@@ -122,7 +123,7 @@ def check_options(method: str, degree: int, level: float) -> None:
 
 
 def _check_statistics(
-    f: Array, dfn: float, dfd: Array
+    f: ArrayLike, dfn: float, dfd: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
     values, numerator, denominator = to_numpy(f), to_numpy(dfn), to_numpy(dfd)
     present = ~np.isnan(values)
@@ -156,20 +157,20 @@ def _learn(
     cap = within_reach(_MAX_X[method], dfd.max())
     if method == "lindsey":  # a few far outliers would leave the bulk no histogram bins
         cap = min(cap, 4 * max(np.quantile(x, 0.99, method="lower"), 5 * dfn))
-    table = Table.of(np.minimum(x, cap), dfd)
+    histogram = Histogram.of(np.minimum(x, cap), dfd)
     if method == "npmle":
-        found = fit_npmle(table, dfn, level)
-        estimate = np.maximum(x / cap, 1) * (table.shares @ found.mean)
-        interval, far = table.shares @ found.interval, x > cap
+        found = fit_npmle(histogram, dfn, level)
+        estimate = np.maximum(x / cap, 1) * (histogram.shares @ found.mean)
+        interval, far = histogram.shares @ found.interval, x > cap
         interval[far] = far_interval(x[far], estimate[far], dfn, dfd[far], level)
         prior = np.c_[found.atoms, found.prior]
         result = NoncentralityFit(
             estimate, found.rounds, found.converged, interval, prior
         )
     else:
-        estimate, rounds, converged = fit_lindsey(table, dfn, degree)
+        estimate, rounds, converged = fit_lindsey(histogram, dfn, degree)
         beyond = np.maximum(x - cap, 0) * np.maximum(1 - 2 / dfd, 0)
-        result = NoncentralityFit(table.shares @ estimate + beyond, rounds, converged)
+        result = NoncentralityFit(histogram.shares @ estimate + beyond, rounds, converged)
     if not result.converged:
         advice = " Try a lower degree, or method='npmle'." * (method == "lindsey")
         warn(f"method={method!r} did not converge in {result.n_iter} rounds.{advice}")

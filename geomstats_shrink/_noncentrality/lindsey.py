@@ -13,7 +13,7 @@ from numpy.polynomial.legendre import legvander
 from scipy import stats
 from scipy.optimize import isotonic_regression
 
-from geomstats_shrink._noncentrality.table import Table
+from geomstats_shrink._noncentrality.histogram import Histogram
 
 _BINS = 80
 _MAX_ROUNDS = 100
@@ -32,14 +32,19 @@ def tweedie(
     return (y - dfn + 4 + 2 * y * slope) * (1 + 2 * slope) + 4 * y * curvature
 
 
-def fit_lindsey(table: Table, dfn: float, degree: int) -> tuple[np.ndarray, int, bool]:
+def fit_lindsey(
+    histogram: Histogram, dfn: float, degree: int
+) -> tuple[np.ndarray, int, bool]:
     """Return the estimate at each node, the rounds taken, and whether it converged."""
-    estimate = _posterior_mean(table.x, table, dfn, degree)
+    estimate = _posterior_mean(histogram.x, histogram, dfn, degree)
     for rounds in range(1, _MAX_ROUNDS + 1):
-        y = to_chi_square(table.x, estimate, dfn, table.dfd)
-        step = _DAMPING * (_posterior_mean(y, table, dfn, degree) - estimate)
+        y = to_chi_square(histogram.x, estimate, dfn, histogram.dfd)
+        step = _DAMPING * (_posterior_mean(y, histogram, dfn, degree) - estimate)
         estimate = estimate + step
-        if table.counts @ (abs(step) / (1 + estimate)) < _TOLERANCE * table.counts.sum():
+        if (
+            histogram.counts @ (abs(step) / (1 + estimate))
+            < _TOLERANCE * histogram.counts.sum()
+        ):
             return estimate, rounds, True
     return estimate, _MAX_ROUNDS, False
 
@@ -60,10 +65,12 @@ def to_chi_square(
     return y
 
 
-def _posterior_mean(y: np.ndarray, table: Table, dfn: float, degree: int) -> np.ndarray:
+def _posterior_mean(
+    y: np.ndarray, histogram: Histogram, dfn: float, degree: int
+) -> np.ndarray:
     """Apply Tweedie's formula with the density of ``y`` fitted by Lindsey's method."""
     root = np.sqrt(y)
-    polynomial = _fit_log_density(root, table.counts, dfn, degree)
+    polynomial = _fit_log_density(root, histogram.counts, dfn, degree)
     root = np.maximum(root, polynomial.domain[1] / _BINS / 2)
     # log f(y) = polynomial(t) + (dfn - 2) log t, where t = sqrt(y)
     first, second = polynomial.deriv(1)(root), polynomial.deriv(2)(root)
@@ -72,9 +79,11 @@ def _posterior_mean(y: np.ndarray, table: Table, dfn: float, degree: int) -> np.
     raw = tweedie(root**2, slope, curvature, dfn)
     # A polynomial is unreliable where data are sparse. No posterior mean lies this far
     # above its own statistic, and the data support no lambda above the largest.
-    raw = np.clip(raw, -dfn, np.minimum((np.sqrt(table.x) + 4) ** 2, table.x.max()))
-    for _, at in table.classes():
-        raw[at] = isotonic_regression(raw[at], weights=table.counts[at] + 1e-9).x
+    raw = np.clip(
+        raw, -dfn, np.minimum((np.sqrt(histogram.x) + 4) ** 2, histogram.x.max())
+    )
+    for _, at in histogram.classes():
+        raw[at] = isotonic_regression(raw[at], weights=histogram.counts[at] + 1e-9).x
     return np.maximum(raw, 0)
 
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import fdtri, softmax
 
+from geomstats_shrink._noncentrality.histogram import Histogram, destabilise, stabilise
 from geomstats_shrink._noncentrality.likelihood import log_likelihood_ratio
-from geomstats_shrink._noncentrality.table import Table, destabilise, stabilise
 
 # Atoms are spaced on the stabilised scale, where one statistic has a noise of about 1.
 _STEP = 0.2
@@ -39,20 +39,23 @@ class Posterior:
     converged: bool
 
 
-def fit_npmle(table: Table, dfn: float, level: float) -> Posterior:
+def fit_npmle(histogram: Histogram, dfn: float, level: float) -> Posterior:
     """Fit the prior by EM on a grid in sqrt(lambda), under the exact likelihood."""
-    dfd = table.dfd.max()
-    positions, step = _grid(table, dfn)
+    dfd = histogram.dfd.max()
+    positions, step = _grid(histogram, dfn)
     atoms = destabilise(positions, dfd) ** 2
     logs = np.vstack(
-        [log_likelihood_ratio(table.x[at], atoms, dfn, d) for d, at in table.classes()]
+        [
+            log_likelihood_ratio(histogram.x[at], atoms, dfn, d)
+            for d, at in histogram.classes()
+        ]
     )
     # The floor keeps subnormal numbers, which are slow, out of the products.
     likelihood = np.exp(np.maximum(logs - logs.max(axis=1, keepdims=True), -200))
-    prior, rounds, converged = _fit_prior(likelihood, table.counts, positions)
+    prior, rounds, converged = _fit_prior(likelihood, histogram.counts, positions)
     mean = likelihood @ (prior * atoms) / (likelihood @ prior)
 
-    blurred = _blur(prior, positions, table.counts.sum())
+    blurred = _blur(prior, positions, histogram.counts.sum())
     bounds = _quantiles(likelihood * blurred, positions, step, level)
     interval = destabilise(bounds, dfd) ** 2
     interval[interval[:, 0] < _RESOLUTION, 0] = 0
@@ -62,7 +65,7 @@ def fit_npmle(table: Table, dfn: float, level: float) -> Posterior:
 def far_interval(
     x: np.ndarray, mean: np.ndarray, dfn: float, dfd: np.ndarray, level: float
 ) -> np.ndarray:
-    """Return intervals that use no prior, for statistics too large for a `Table`.
+    """Return intervals that use no prior, for statistics too large for a `Histogram`.
 
     There, ``x / (dfn + lambda)`` is nearly central F with ``x / 2`` and ``dfd`` degrees
     of freedom, by Patnaik's approximation.
@@ -76,9 +79,9 @@ def _including(interval: np.ndarray, mean: np.ndarray) -> np.ndarray:
     return np.c_[np.minimum(interval[:, 0], mean), np.maximum(interval[:, 1], mean)]
 
 
-def _grid(table: Table, dfn: float) -> tuple[np.ndarray, float]:
+def _grid(histogram: Histogram, dfn: float) -> tuple[np.ndarray, float]:
     """Return evenly spaced positions that cover 0 and the surroundings of the data."""
-    centres = stabilise(np.sqrt(np.maximum(table.x - dfn, 0)), table.dfd.max())
+    centres = stabilise(np.sqrt(np.maximum(histogram.x - dfn, 0)), histogram.dfd.max())
     reach = _REACH + dfn**0.25
     step = _STEP
     while True:

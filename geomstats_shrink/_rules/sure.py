@@ -20,6 +20,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
@@ -158,7 +159,7 @@ def _slopes(table: Array, scale: Array, log_spreads: Sequence[float]) -> Array:
     optimal, adds no term. ``table`` has columns 1, v, ``|x|^2`` and x.
     """
     spreads = as_float64(np.exp(log_spreads), table)[:, None]
-    squared: Array = 0
+    squared: Any = 0
     gain, cost = squared, squared
     for rows in slices(len(scale), max(1, _BLOCK // len(spreads))):
         inverse = 1 / (scale[rows] + spreads)

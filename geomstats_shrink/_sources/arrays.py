@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from functools import partial
-from operator import getitem
+from typing import Any
 
 import numpy as np
 
@@ -66,7 +66,7 @@ class LabelledSource(ArraySource):
             width = max(1, TILE_ENTRIES // (count * self.shape[-1] ** 2))
             for rows in (alike[part] for part in slices(len(alike), width)):
                 samples = self._order[ends[rows] + np.arange(-count, 0)[:, None]]
-                yield Tile(samples, rows, partial(getitem, self.X, samples))
+                yield Tile(samples, rows, partial(self.X.__getitem__, samples))
 
 
 def tile_shape(n: int, p: int, size: int, whole_samples: bool) -> tuple[int, int]:
@@ -104,7 +104,7 @@ def cut(
             yield Tile(samples[down], rows[across], load, ends)
 
 
-def _load(X: Array, samples: slice, sites: np.ndarray) -> Array:
+def _load(X: Any, samples: slice, sites: np.ndarray) -> Array:
     """Return ``[samples, sites, N, N]``: a view if possible, never a copy of all X."""
     if X.ndim > 4 and not is_contiguous(X):
         return X[(samples, *np.unravel_index(sites, tuple(X.shape[1:-2])))]

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
-from geomstats_shrink._backend import Array, full
+from geomstats_shrink._backend import Array, full, xp
 from geomstats_shrink._linalg.definiteness import is_positive_definite
 
 
@@ -70,4 +70,4 @@ class OntoChart(Chart):
 
     def contains(self, coordinates: Array) -> Array:
         """Flag all finite coordinates."""
-        return (abs(coordinates) < float("inf")).all(-1)
+        return (~xp.isfinite(coordinates)).sum(-1) == 0

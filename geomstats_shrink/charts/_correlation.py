@@ -14,6 +14,7 @@ import numpy as np
 
 from geomstats_shrink._backend import (
     Array,
+    add_up,
     as_float64,
     diagonal,
     eye,
@@ -85,7 +86,7 @@ class _PermutationInvariantChart(CorrelationChart):
     """A chart for an inner product that does not depend on the order of the variables.
 
     Such a product is a multiple of the Euclidean one on each of three subspaces of the
-    off-diagonal entries: constants, sums ``a_i + a_j`` with ``sum(a) = 0``, and the
+    off-diagonal entries: constants, sums ``a_i + a_j`` with ``add_up(a) = 0``, and the
     rest. The three multiples are read off the metric, so no q x q matrix is needed.
     """
 
@@ -110,7 +111,7 @@ class _PermutationInvariantChart(CorrelationChart):
 
     def _stretch(self, entries: Array, power: int) -> Array:
         parts = zip(self._lengths, self._split(entries), strict=True)
-        return sum(length**power * part for length, part in parts)
+        return add_up(length**power * part for length, part in parts)
 
 
 class OffLogChart(_PermutationInvariantChart):

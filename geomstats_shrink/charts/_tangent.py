@@ -3,6 +3,7 @@
 from typing import Any
 
 from geomstats.geometry.spd_matrices import SPDAffineMetric
+from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import Array, adopt, as_float64
 from geomstats_shrink._linalg import spectral
@@ -29,7 +30,7 @@ class TangentChart(OntoChart):
 
     exact = False
 
-    def __init__(self, space: Any, base_point: Array) -> None:
+    def __init__(self, space: Any, base_point: ArrayLike) -> None:
         if not isinstance(space.metric, SPDAffineMetric):
             raise ValueError(
                 "The tangent chart is for SPDAffineMetric, not for "

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink._backend import to_numpy
 from geomstats_shrink._errors import check_choice
 from geomstats_shrink._linalg.definiteness import SYMMETRY_TOLERANCE
 from geomstats_shrink.io._atomic import PathLike, atomic_path
@@ -90,10 +91,10 @@ def read_tensors(path: PathLike, layout: str | None = None) -> TensorImage:
 
 def write_tensors(
     path: PathLike,
-    tensors: Array,
+    tensors: ArrayLike,
     *,
     like: TensorImage | None = None,
-    affine: Array = None,
+    affine: ArrayLike | None = None,
     layout: str | None = None,
     overwrite: bool = False,
 ) -> None:

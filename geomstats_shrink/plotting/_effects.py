@@ -2,8 +2,9 @@
 
 import numpy as np
 from matplotlib.axes import Axes
+from numpy.typing import ArrayLike
 
-from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink._backend import to_numpy
 from geomstats_shrink.plotting._axes import axes_or_new
 
 # Above this many points, they are small, and are stored as pixels in vector formats.
@@ -11,12 +12,12 @@ _MANY = 2000
 
 
 def plot_effects(
-    raw: Array,
-    corrected: Array,
+    raw: ArrayLike,
+    corrected: ArrayLike,
     *,
     ax: Axes | None = None,
-    selected: Array = None,
-    interval: Array = None,
+    selected: ArrayLike | None = None,
+    interval: ArrayLike | None = None,
     label: str = "non-centrality",
 ) -> Axes:
     """Plot each site's corrected effect against its raw one.

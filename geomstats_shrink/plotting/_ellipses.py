@@ -4,18 +4,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import EllipseCollection
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
-from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink._backend import to_numpy
 from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new
 
 _CELL_SHARE = 0.9
 
 
 def plot_ellipses(
-    matrices: Array,
+    matrices: ArrayLike,
     *,
     ax: Axes | None = None,
-    values: Array = None,
+    values: ArrayLike | None = None,
     color: str = "C0",
     cmap: str = "viridis",
     label: str | None = None,

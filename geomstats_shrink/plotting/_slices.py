@@ -9,8 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
+from numpy.typing import ArrayLike
 
-from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink._backend import to_numpy
 from geomstats_shrink.diffusion import fractional_anisotropy
 from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new
 
@@ -22,7 +23,7 @@ _WHITE = 1.35
 
 
 def plot_color_fa(
-    tensors: Array,
+    tensors: ArrayLike,
     *,
     ax: Axes | None = None,
     axis: int = 2,
@@ -68,11 +69,11 @@ def plot_color_fa(
 
 
 def plot_overlay(
-    statistic: Array,
-    background: Array = None,
+    statistic: ArrayLike,
+    background: ArrayLike | None = None,
     *,
     ax: Axes | None = None,
-    where: Array = None,
+    where: ArrayLike | None = None,
     axis: int = 2,
     slices: Sequence[int] | None = None,
     voxel_size: Sequence[float] | None = None,

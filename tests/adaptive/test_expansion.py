@@ -3,8 +3,8 @@ import pytest
 from scipy import optimize
 
 from geomstats_shrink._adaptive.expansion import Candidate, Folds
-from geomstats_shrink._adaptive.moves import Move
 from geomstats_shrink._adaptive.noise import Noise
+from geomstats_shrink._adaptive.terms import Term
 from geomstats_shrink._data.designs import Pooled
 from tests.support import assert_close, host, native
 
@@ -15,10 +15,10 @@ def noise_of(z, n_batches=16):
 
 
 def linear(matrix, means, noise):
-    """Measure the move ``means @ matrix``, which mixes the sites."""
+    """Measure the term ``means @ matrix``, which mixes the sites."""
     weight = native(np.ones(len(matrix)))
     return Candidate.measure(
-        "", lambda m: m @ native(matrix), lambda gap, _: [Move(gap, weight)], means, noise
+        "", lambda m: m @ native(matrix), lambda gap, _: [Term(gap, weight)], means, noise
     )
 
 
@@ -45,7 +45,7 @@ def test_the_mix_minimises_sure_over_coefficients_that_are_not_negative(rng):
     identity = np.eye(200)
     targets = [np.roll(identity, 1, 0), 1 / 200, np.roll(identity, 9, 0)]
     candidates = [linear(target - identity, means, noise) for target in targets]
-    shifts = np.stack([host(c.moves[0].gap) for c in candidates], axis=-1)
+    shifts = np.stack([host(c.terms[0].gap) for c in candidates], axis=-1)
     gains = np.array([host(c.gains[0]).sum() for c in candidates])
 
     def sure(a):

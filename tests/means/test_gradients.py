@@ -7,9 +7,9 @@ from geomstats_shrink import (
     SureAutoFrechetMean,
     SureFrechetMean,
     SureFullFrechetMean,
+    _engine,
     log_euclidean_spd,
 )
-from geomstats_shrink import _engine
 from geomstats_shrink._backend import xp
 from tests.means.naive import (
     ATTRIBUTES,

@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from geomstats_shrink._noncentrality.histogram import Histogram
 from geomstats_shrink._noncentrality.likelihood import log_likelihood_ratio
 from geomstats_shrink._noncentrality.lindsey import to_chi_square, tweedie
-from geomstats_shrink._noncentrality.table import Table
 from tests.support import assert_close, numpy_only
 
 pytestmark = numpy_only
@@ -48,7 +48,7 @@ def test_likelihood_of_huge_noncentralities_is_that_of_a_scale_family():
 def test_the_table_interpolates_back_to_the_statistics(rng, n_classes):
     dfd = 20.0 + rng.integers(n_classes, size=50_000)
     x = 6 * rng.noncentral_f(6, dfd, 10)
-    table = Table.of(x, dfd)
+    table = Histogram.of(x, dfd)
     assert len(table.x) < 5000
     assert table.counts.sum() == pytest.approx(50_000)
     assert_close(table.shares @ table.x, x, rtol=2e-3)

@@ -1,6 +1,6 @@
-"""Ways to move each mean toward a target.
+"""The terms of the estimate: each shifts every mean toward some target.
 
-Only `common_weight` must be right as it stands. Any other move need only point the
+Only `common_weight` must be right as it stands. Any other term need only point the
 right way at the right sites, because SURE scales it afterwards.
 
 A ``gap`` is the target less the means, shape ``[q, p]``. The flags ``present`` are 1 at
@@ -9,7 +9,7 @@ the sites that have this target; at the others they and the gap are 0.
 
 from typing import NamedTuple
 
-from geomstats_shrink._adaptive.grid import Window
+from geomstats_shrink._adaptive.lattice import Window
 from geomstats_shrink._adaptive.noise import Noise
 from geomstats_shrink._backend import Array, column_dots, eye, ratio, xp
 from geomstats_shrink._linalg.spectral import SpectralFunction
@@ -17,58 +17,59 @@ from geomstats_shrink._linalg.spectral import SpectralFunction
 FAR = 2.0
 """A distance of more standard errors than this is unlikely to be noise."""
 
-# Where a rule would need a constant, it offers one move for each rung of a ladder.
+# Where a rule would need a constant, it offers one term for each of these values.
 _SCALES = (0.25, 1, 4)
 _ORDERS = (1, 2, 4)
 
 
-class Move(NamedTuple):
+class Term(NamedTuple):
     """The gap ``[q, p]`` from the means to a target, and the share ``[p]`` to close."""
 
     gap: Array
     weight: Array
 
 
-def common_weight(gap: Array, present: Array, noise: Noise, level: Array) -> Move:
+def common_weight(gap: Array, present: Array, noise: Noise, level: Array) -> Term:
     """Close the gap by the James-Stein weight, if its noise is ``level`` times ours."""
     risk = level * noise.pooled * present
     excess = (column_dots(gap, gap) - risk).sum() / present.sum()
-    return Move(gap, ratio(risk, risk + xp.clip(excess, 0, None)))
+    return Term(gap, ratio(risk, risk + xp.clip(excess, 0, None)))
 
 
-def site_weights(gap: Array, present: Array, noise: Noise) -> list[Move]:
+def site_weights(gap: Array, present: Array, noise: Noise) -> list[Term]:
     """Move noisy sites further than quiet ones, but spare those far from the target."""
     risk, squared = noise.risk * present, column_dots(gap, gap)
     spread = squared.sum() / present.sum()
     unexplained = xp.clip(squared - FAR**2 * risk, 0, None)
-    return [Move(gap, ratio(risk, risk + c * spread + unexplained)) for c in _SCALES]
+    return [Term(gap, ratio(risk, risk + c * spread + unexplained)) for c in _SCALES]
 
 
-def matrix_weight(gap: Array, present: Array, noise: Noise) -> list[Move]:
+def matrix_weight(gap: Array, present: Array, noise: Noise) -> list[Term]:
     """Close the gap most in the directions where it is mostly noise."""
     matrix = _noise_share(gap, present, noise)
     weight = xp.trace(matrix) / len(gap)
-    return [Move(matrix @ gap / weight, weight * present)]
+    return [Term(matrix @ gap / weight, weight * present)]
 
 
-def similar_sites(gap: Array, present: Array, noise: Noise) -> list[Move]:
+def similar_sites(gap: Array, present: Array, noise: Noise) -> list[Term]:
     """Move toward the sites with similar means, which pays if they form clusters."""
+    assert noise.covariance is not None
     signal = _noise_share(gap, present, noise) @ gap - gap
     whitened = xp.linalg.solve(_cholesky(noise.covariance), signal)
     lengths = column_dots(whitened, whitened)
     distances = xp.clip(lengths + lengths[:, None] - 2 * whitened.T @ whitened, 0, None)
     others = 1 - eye(len(lengths), gap)
-    moves = []
+    terms = []
     for width in _SCALES:
         # The cap keeps subnormal numbers, which are slow, out of the products.
         kernel = others * xp.exp(-xp.clip(distances / (width * len(gap)), None, 100))
         total = kernel.sum(0)
-        moves.append(Move(signal @ kernel / total - signal, total / (1 + total)))
-    return moves
+        terms.append(Term(signal @ kernel / total - signal, total / (1 + total)))
+    return terms
 
 
-def local_gaps(means: Array, near: Window) -> list[Move]:
-    """Return moves toward the neighbours, which `local_weights` then holds back.
+def local_gaps(means: Array, near: Window) -> list[Term]:
+    """Return terms toward the neighbours, which `local_weights` then holds back.
 
     The shift of order k is ``-(I - H)^k means``. Order 1 leads to the local average,
     which flattens peaks; order k leaves polynomials of degree below 2k alone.
@@ -85,16 +86,16 @@ def local_gaps(means: Array, near: Window) -> list[Move]:
                 found.append(rough * scales[order])
         return found
 
-    return list(map(Move, near.by_channel(gaps, means), weights))
+    return list(map(Term, near.by_channel(gaps, means), weights))
 
 
-def local_weights(gaps: list[Move], noise: Noise, wide: Window) -> list[Move]:
+def local_weights(gaps: list[Term], noise: Noise, wide: Window) -> list[Term]:
     """Move less where the neighbours fit badly for the noise, as they do at an edge."""
     first = gaps[0].gap
     misfit, level = wide.average(xp.stack([column_dots(first, first), noise.risk]))
     level = level + noise.risk
     gates = [ratio(level, level + c * misfit) for c in _SCALES]
-    return [Move(gap, weight * gate) for gap, weight in gaps for gate in gates]
+    return [Term(gap, weight * gate) for gap, weight in gaps for gate in gates]
 
 
 def _cholesky(covariance: Array) -> Array:
@@ -113,6 +114,7 @@ _CAPPED_ODDS = SpectralFunction(
 
 def _noise_share(gap: Array, present: Array, noise: Noise) -> Array:
     """Return ``noise @ inv(cov(gap))``, with its eigenvalues capped at 1."""
+    assert noise.covariance is not None
     root = _cholesky(gap @ gap.T / present.sum() + noise.covariance)
     inverse = xp.linalg.inv(root)
     return root @ _CAPPED_ODDS(inverse @ noise.covariance @ inverse.T) @ inverse

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from geomstats_shrink._adaptive.grid import Grid, Window
-from geomstats_shrink._adaptive.moves import local_gaps
+from geomstats_shrink._adaptive.lattice import Lattice, Window
+from geomstats_shrink._adaptive.terms import local_gaps
 from geomstats_shrink._data.sites import Sites
 from tests.support import assert_close, host, native
 
@@ -11,7 +11,7 @@ from tests.support import assert_close, host, native
 def window(shape, bandwidth, voxel_size=1.0, mask=None, weights=None):
     sites = Sites.of(shape, mask)
     weights = np.ones(len(sites)) if weights is None else weights
-    grid = Grid(sites, voxel_size * np.ones(len(shape)), n_threads=2)
+    grid = Lattice(sites, voxel_size * np.ones(len(shape)), n_threads=2)
     return Window(grid, bandwidth, native(weights))
 
 
@@ -51,8 +51,8 @@ def test_higher_orders_leave_curvature_alone():
     x = np.linspace(-1, 1, 41)
     first, second, fourth = (
         [
-            host(move.gap)[0, 10:-10]
-            for move in local_gaps(native(f[None]), window((41,), 0.5))
+            host(term.gap)[0, 10:-10]
+            for term in local_gaps(native(f[None]), window((41,), 0.5))
         ]
         for f in (x, x**3, x**7)
     )

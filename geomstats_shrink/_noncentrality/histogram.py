@@ -24,14 +24,14 @@ def destabilise(position: np.ndarray, dfd: np.ndarray | float) -> np.ndarray:
 
 
 def within_reach(x: float, dfd: float) -> float:
-    """Lower ``x``, if need be, to what a table of bounded size can resolve."""
+    """Lower ``x``, if need be, to what a histogram of bounded size can resolve."""
     if stabilise(np.sqrt(x), dfd) <= _MAX_POSITION:
         return x
     return float(destabilise(np.array(_MAX_POSITION), dfd) ** 2)
 
 
 @dataclass(frozen=True)
-class Table:
+class Histogram:
     """Nodes at which to compute, sorted by ``dfd`` and then by ``x = dfn * F``.
 
     Each statistic is shared linearly among the nodes around it, so results vary
@@ -45,7 +45,7 @@ class Table:
     shares: sparse.csr_array
 
     @classmethod
-    def of(cls, x: np.ndarray, dfd: np.ndarray) -> "Table":
+    def of(cls, x: np.ndarray, dfd: np.ndarray) -> "Histogram":
         """Bin statistics ``x = dfn * F``, up to `within_reach`, with finite ``dfd``."""
         knots, sides = _dfd_classes(dfd)
         root = np.sqrt(x)

@@ -17,7 +17,7 @@ _CACHED = 2**18
 
 
 @dataclass(frozen=True)
-class Grid:
+class Lattice:
     """Sites that form an image, and the size of a voxel along each axis."""
 
     sites: Sites
@@ -26,16 +26,16 @@ class Grid:
 
     @property
     def unit(self) -> float:
-        """The smallest distance between two sites of the grid."""
+        """The smallest distance between two sites of the lattice."""
         return float(self.voxel_size[np.array(self.sites.shape) > 1].min())
 
 
 class Window:
-    """A Gaussian kernel H on a grid, with a weight for each site and none off the mask.
+    """A Gaussian kernel H on a lattice, with a weight for each site of the mask.
 
     Parameters
     ----------
-    grid : Grid
+    grid : Lattice
     bandwidth : float
         The kernel's standard deviation, in the unit of the voxel size.
     weights : array, shape=[p]
@@ -47,15 +47,19 @@ class Window:
         How much of each site's average comes from other sites.
     """
 
-    def __init__(self, grid: Grid, bandwidth: float, weights: Array) -> None:
-        self._sites, self._n_threads, self._weights = grid.sites, grid.n_threads, weights
+    def __init__(self, lattice: Lattice, bandwidth: float, weights: Array) -> None:
+        self._sites, self._n_threads, self._weights = (
+            lattice.sites,
+            lattice.n_threads,
+            weights,
+        )
         self._kernels = [
             _kernel(bandwidth / size, length)
-            for size, length in zip(grid.voxel_size, grid.sites.shape, strict=True)
+            for size, length in zip(lattice.voxel_size, lattice.sites.shape, strict=True)
         ]
         self._bands = [
             _bands(kernel, length, weights)
-            for kernel, length in zip(self._kernels, grid.sites.shape, strict=True)
+            for kernel, length in zip(self._kernels, lattice.sites.shape, strict=True)
         ]
         total = self._sums(weights[None])[0]
         self._inverse = ratio(weights > 0, total)
