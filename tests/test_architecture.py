@@ -2,6 +2,7 @@
 
 import ast
 import importlib
+import re
 import subprocess
 import sys
 from graphlib import TopologicalSorter
@@ -10,9 +11,16 @@ from pathlib import Path
 import pytest
 
 import geomstats_shrink
+from geomstats_shrink._cli.main import main
+from geomstats_shrink._data.validity import POLICIES
 from geomstats_shrink._errors import import_extra
+from geomstats_shrink._noncentrality.api import METHODS
+from geomstats_shrink.io._layouts import LAYOUTS
 from tests.support import numpy_only
 
+pytestmark = numpy_only
+
+PUBLIC = ["", ".charts", ".diffusion", ".io", ".plotting", ".simulation"]
 PACKAGE = Path(geomstats_shrink.__file__).parent
 # A part may import only from those before it.
 LAYERS = [
@@ -20,9 +28,11 @@ LAYERS = [
     "_linalg",
     "charts",
     "_data",
-    "_rules _adaptive _noncentrality _estimator",
+    "_sources",
+    "_engine",
+    "_rules _adaptive _noncentrality _result _estimator",
     "_means _groups",
-    "__init__ simulation _diffusion",
+    "__init__ simulation diffusion",
     "io plotting",
     "_cli",
 ]
@@ -34,6 +44,12 @@ def imports():
     for file in PACKAGE.rglob("*.py"):
         graph[file] = set()
         for node in ast.walk(ast.parse(file.read_text())):
+            # So that no import escapes these tests, ours take one form only.
+            assert not getattr(node, "level", 0), f"{file} has a relative import"
+            if isinstance(node, ast.Import):
+                assert PACKAGE.name not in ast.unparse(node), (
+                    f"{file}: use from ... import"
+                )
             if isinstance(node, ast.ImportFrom) and node.module.startswith(PACKAGE.name):
                 for alias in node.names:
                     base = PACKAGE.parent.joinpath(*node.module.split("."))
@@ -47,7 +63,9 @@ def imports():
 
 def test_there_are_no_import_cycles():
     order = list(TopologicalSorter(imports()).static_order())
-    assert order.index(PACKAGE / "_backend.py") < order.index(PACKAGE / "_means/sure.py")
+    assert order.index(PACKAGE / "_backend.py") < order.index(
+        PACKAGE / "_means/sure_full.py"
+    )
 
 
 def test_no_layer_imports_from_a_later_one():
@@ -60,7 +78,57 @@ def test_no_layer_imports_from_a_later_one():
     assert not [(a, b) for a in graph for b in graph[a] if layer(b) > layer(a)]
 
 
-@numpy_only
+def private_uses(source):
+    """List what a module of the command takes from the library's private parts."""
+    modules = [importlib.import_module(PACKAGE.name + name) for name in PUBLIC]
+    public = {f"{m.__name__}.{name}" for m in modules for name in m.__all__}
+    public.add("geomstats_shrink.__version__")
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith(PACKAGE.name):
+            names = {f"{node.module}.{alias.name}" for alias in node.names} - public
+            yield from (n for n in names if not n.startswith("geomstats_shrink._cli."))
+        elif isinstance(node, ast.Attribute) and re.match("_[^_]", node.attr):
+            if ast.unparse(node.value) != "self":
+                yield node.attr
+        elif isinstance(node, ast.Constant) and re.fullmatch(r"_\w+", str(node.value)):
+            yield node.value  # for getattr
+        elif isinstance(node, ast.ClassDef):  # whose self would reach a base's privates
+            ours = {name.rpartition(".")[2] for name in public}
+            yield from ours & set(map(ast.unparse, node.bases))
+
+
+def test_the_command_uses_only_what_is_public():
+    files = list((PACKAGE / "_cli").rglob("*.py"))
+    assert len(files) > 10
+    assert not [(f.name, use) for f in files for use in private_uses(f.read_text())]
+    templates = [path.read_text("utf-8") for path in (PACKAGE / "_cli").rglob("*.html")]
+    assert templates
+    assert not re.findall(r"\w\._\w+", "".join(templates))
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        "from geomstats_shrink._backend import to_numpy",
+        "from geomstats_shrink.io import _cells",
+        "test.summary_._groups",
+        "self.study._survey",
+        "getattr(test, '_result')",
+        "class Mine(SiteFrechetMean): pass",
+    ],
+)
+def test_a_private_use_would_be_seen(source):
+    assert list(private_uses(source))
+
+
+def test_the_command_offers_the_librarys_choices(capsys):
+    with pytest.raises(SystemExit):
+        main(["compare", "--help"])
+    shown = capsys.readouterr().out
+    for choices in (LAYOUTS, METHODS, POLICIES):
+        assert "{" + ",".join(choices) + "}" in shown
+
+
 def test_the_core_loads_no_extra():
     code = (
         "import sys, geomstats.learning.frechet_mean; theirs = set(sys.modules); "
@@ -76,7 +144,7 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
         import_extra("nibabel", "nifti")
 
 
-@pytest.mark.parametrize("module", ["", ".charts", ".io", ".plotting", ".simulation"])
+@pytest.mark.parametrize("module", PUBLIC)
 def test_every_public_name_is_in_the_api_reference(module):
     name = f"geomstats_shrink{module}"
     page = (Path(__file__).parents[1] / "docs/api.md").read_text().splitlines()

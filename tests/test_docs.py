@@ -1,5 +1,6 @@
 """Run the code blocks of the README and the docs, each page in a folder of its own."""
 
+import doctest
 import re
 import shutil
 from pathlib import Path
@@ -7,6 +8,7 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pytest
 
+import geomstats_shrink
 from tests.support import DEMO, ON_TORCH, run_shell
 
 ROOT = Path(__file__).parents[1]
@@ -38,6 +40,16 @@ def test_every_block_runs(page, tmp_path, monkeypatch, request):
         elif language == "python" and (ON_TORCH or not code.startswith("# pytorch")):
             exec(compile(code, page.name, "exec"), namespace)
     plt.close("all")
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in geomstats_shrink.__all__ if name.endswith(("Mean", "Test"))]
+)
+def test_every_estimator_has_an_example_that_runs(name):
+    text = getattr(geomstats_shrink, name).__doc__
+    example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    assert attempted > failed == 0
 
 
 def test_ci_runs_the_commands_that_are_skipped_here():

@@ -16,7 +16,7 @@ def blas_threads():
 
 def test_the_default_is_capped_and_minus_one_is_not(monkeypatch):
     monkeypatch.setattr(joblib, "cpu_count", lambda: 64)
-    assert [thread_count(n) for n in (None, -1, 3)] == [8, 64, 3]
+    assert [thread_count(n) for n in (None, -1, -2, -99, 3)] == [8, 64, 63, 1, 3]
 
 
 def test_results_come_in_order_when_the_first_finishes_last():

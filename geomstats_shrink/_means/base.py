@@ -113,10 +113,6 @@ class MeanResult(Result):
 class MeanEstimator(Estimator, FrechetMeanBase):
     """A Fréchet mean at every site."""
 
-    def __new__(cls: type[M], *args: Any, **kwargs: Any) -> M:
-        # The inherited __new__ breaks pickling, and swaps in LinearMean for flat metrics.
-        return object.__new__(cls)
-
     def __init__(
         self,
         space: Any,
@@ -132,6 +128,12 @@ class MeanEstimator(Estimator, FrechetMeanBase):
         self.on_invalid = on_invalid
         self.chart = chart
         self.n_jobs = n_jobs
+
+    def __new__(cls: type[M], *args: Any, **kwargs: Any) -> M:
+        # The inherited __new__ breaks pickling, and swaps in LinearMean for flat metrics.
+        return object.__new__(cls)
+
+    vars(__new__)["__wrapped__"] = __init__  # inspect.signature may look here first
 
     # Inherited methods expect an optimizer, though a closed form has no use for one. It
     # is kept under a private name, since scikit-learn allows only parameters in __init__.

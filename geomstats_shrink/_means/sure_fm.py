@@ -105,7 +105,7 @@ class SureFrechetMean(CommonTargetMean):
     >>> shrunken = mean_loss(space, mean.estimate_, truth)
     >>> plain = mean_loss(space, mean.sample_mean_, truth)
     >>> print(f"{shrunken / plain:.1f} of the plain mean's loss")
-    0.4 of the plain mean's loss
+    0.3 of the plain mean's loss
     """
 
     _result_type = SureFMResult

@@ -40,7 +40,9 @@ class ArrayFile:
     path: Path
     member: str | None
     shape: Shape
+    fortran_order: bool
     dtype: np.dtype
+    offset: int
     stamp: tuple[int, int]
 
     @classmethod
@@ -57,61 +59,72 @@ class ArrayFile:
         with _reading(name):
             found = _headers(Path(path))
         member = None if None in found else _choose(name, found, key, fits)
-        shape, dtype, room = found[member]
+        shape, _, dtype, offset, length = found[member]
         if dtype.kind not in "biuf":
             what = "pickled objects, which are never loaded" if dtype.hasobject else dtype
             raise ValueError(f"{name} holds {what}. Save a plain array of real numbers.")
         if min(shape, default=1) < 1:
             raise ValueError(f"{name} is empty: it has shape {describe_shape(shape)}.")
-        if math.prod(shape) * dtype.itemsize > room:
+        if offset + math.prod(shape) * dtype.itemsize > length:
             raise ValueError(
                 f"{name} is truncated or damaged: it is too short for the "
                 f"{describe_shape(shape)} values that its header claims. Copy it again."
             )
-        return cls(name, Path(path).absolute(), member, shape, dtype, stamp(path))
+        return cls(name, Path(path).absolute(), member, *found[member][:4], stamp(path))
 
     def read(self) -> np.ndarray:
-        """Return a memory map of a ``.npy`` file, or a copy from an archive."""
+        """Return a memory map of a ``.npy`` file, or a copy from an archive.
+
+        ``numpy.load`` would parse the header again, which fails at random on threads in
+        some releases of Python 3.11.
+        """
         check_unchanged(self.path, self.stamp)
+        size = math.prod(self.shape)
         with _reading(self.name):
             if self.member is None:
-                return np.load(self.path, mmap_mode="r", allow_pickle=False)
-            with np.load(self.path, allow_pickle=False) as archive:
-                return archive[self.member]
+                flat = np.asarray(
+                    np.memmap(self.path, self.dtype, "r", self.offset, size)
+                )
+            else:
+                with (
+                    zipfile.ZipFile(self.path) as z,
+                    z.open(f"{self.member}.npy") as file,
+                ):
+                    raw = file.read(self.offset + size * self.dtype.itemsize)
+                flat = np.frombuffer(raw, self.dtype, size, self.offset)
+        return flat.reshape(self.shape, order="F" if self.fortran_order else "C")
 
 
-_Headers = dict[str | None, tuple[Shape, np.dtype, int]]
+_Header = tuple[Shape, bool, np.dtype, int, int]
+_Headers = dict[str | None, _Header]
 
 
 def _headers(path: Path) -> _Headers:
-    """Return the shape and type of each array, and the most bytes that it can have."""
     if path.suffix.lower() == ".npy":
         with path.open("rb") as file:
-            return {None: (*_header(file), path.stat().st_size - file.tell())}
+            return {None: _header(file, path.stat().st_size)}
     found: _Headers = {}
     most = MAX_EXPANSION * path.stat().st_size
     with zipfile.ZipFile(path) as archive:
         for info in archive.infolist():
             if info.filename.endswith(".npy"):
                 with archive.open(info) as member:
-                    found[info.filename[:-4]] = (
-                        *_header(member),
-                        min(info.file_size, most),
-                    )
+                    found[info.filename[:-4]] = _header(member, min(info.file_size, most))
     return found
 
 
-def _header(file: IO[bytes]) -> tuple[Shape, np.dtype]:
+def _header(file: IO[bytes], length: int) -> _Header:
+    """Return an array's shape, order and type, where it starts, and where it must end."""
     first = npy.read_magic(file) == (1, 0)
     read = npy.read_array_header_1_0 if first else npy.read_array_header_2_0
-    shape, _, dtype = read(file)
-    return shape, dtype
+    shape, fortran_order, dtype = read(file)
+    return shape, fortran_order, dtype, file.tell(), length
 
 
 def _choose(
     name: str, found: _Headers, key: str | None, fits: Callable[[Shape], bool]
 ) -> str | None:
-    fitting = [member for member, (shape, _, _) in found.items() if fits(shape)]
+    fitting = [member for member, (shape, *_) in found.items() if fits(shape)]
     if key in found:
         return key
     if key is None and (len(fitting) == 1 or len(found) == 1):

@@ -24,6 +24,8 @@ def atlas_of(run):
 
 
 def filled(values):
+    """Put 0 outside the mask, as an image has it; inside it there must be numbers."""
+    assert np.isfinite(host(values)[2:8, 1:7, 1:]).all()
     return np.nan_to_num(host(values))
 
 

@@ -60,7 +60,8 @@ def test_every_design_equals_the_librarys(
             continue
         outside = float(name in ("p", "q", "p_fwe"))
         expected = np.nan_to_num(host(getattr(test, attribute)), nan=outside)
-        assert_close(run[name], expected, rtol=1e-6)
+        assert np.isfinite(host(getattr(test, attribute))[cohort.mask]).all()
+        assert_close(run[name], expected, rtol=1e-6, atol=0)
 
 
 def test_clusters_and_their_peaks(shell, cohort):

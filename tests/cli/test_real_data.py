@@ -12,7 +12,8 @@ import pytest
 from dipy.io.image import load_nifti
 from dipy.reconst import dti
 
-from geomstats_shrink.io import read_tensors
+from geomstats_shrink import SureAutoFrechetMean, log_euclidean_spd
+from geomstats_shrink.io import open_study, read_tensors
 from tests.support import assert_close, coordinates, matrices, numpy_only
 
 pytestmark = numpy_only
@@ -50,6 +51,22 @@ def test_the_installed_command_builds_a_template_from_five_scans(repeats):
     z = coordinates(repeats.X[:, repeats.valid])
     moved = ((coordinates(atlas.tensors[voxels]) - z.mean(0)) ** 2).sum(1).mean()
     assert 0 < moved < z.var(0, ddof=1).sum(1).mean() / 5
+
+
+def test_python_gives_what_the_command_gives(shell, repeats):
+    names = [f"scan-{number}.nii.gz" for number in range(5)]
+    for name, scan in zip(names, repeats.X, strict=True):
+        repeats.write(name, scan)
+    run, study = shell("atlas scan-*.nii.gz"), open_study(names)
+    mean = SureAutoFrechetMean(log_euclidean_spd(3), spatial=True, on_invalid="omit")
+    mean.fit(study)
+    assert study.mask.sum() > 50_000
+    for name, values in (("mean_tensor", mean.estimate_), ("shrinkage", mean.shrinkage_)):
+        study.write_map(f"{name}.nii.gz", values)
+        ours = nib.load(f"{name}.nii.gz")
+        assert ours.header == nib.load(run.folder / f"{name}.nii.gz").header
+        assert_close(ours.get_fdata(), run[name], rtol=1e-6)
+    assert study.quality_table().to_dict("records") == run.summary["inputs"]["subjects"]
 
 
 def test_an_atlas_of_two_scans_is_closer_to_the_other_three(shell, repeats):

@@ -57,7 +57,8 @@ def test_blocks_of_sites_join_whatever_form_their_scatter_has(rng, counts):
     z = rng.standard_normal((30, 2, 21))
     parts = [Moments.of(native(z[:n, i : i + 1])) for i, n in enumerate(counts)]
     weights = 1.0 * (np.arange(30)[:, None] < counts)
-    assert_summarises(Moments.concatenate(parts), z, weights)
+    whole = parts[0].spread(np.array([0]), 2).place(np.array([1]), parts[1])
+    assert_summarises(whole, z, weights)
 
 
 @pytest.mark.parametrize("dim", DIMS)

@@ -26,6 +26,15 @@ def test_pickles_are_never_loaded(tmp_path, name):
     assert not (tmp_path / "loaded").exists()
 
 
+@pytest.mark.parametrize("save", [np.save, np.savez, np.savez_compressed])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", ["<f4", ">f8", "i2"])
+def test_any_order_and_type_is_read(tmp_path, save, order, dtype):
+    path = tmp_path / ("x.npy" if save is np.save else "x.npz")
+    save(path, np.array(STACK, dtype, order=order))
+    np.testing.assert_array_equal(ArrayFile.open(path).read(), STACK)
+
+
 def test_an_archive_gives_its_one_stack_or_the_named_one(tmp_path):
     np.savez(tmp_path / "one.npz", labels=np.array([None]), X=STACK)
     np.testing.assert_array_equal(ArrayFile.open(tmp_path / "one.npz").read(), STACK)
