@@ -19,10 +19,12 @@ class Tensors(NamedTuple):
 
     def matrices(self, sites: np.ndarray, clip: bool = False) -> np.ndarray:
         """Return ``[p, 3, 3]``, with NaN for background and for unclipped failed fits."""
-        wanted = sites.astype(np.int32)
-        start, stop = np.searchsorted(self.sites[:-1], wanted[[0, -1]])
-        columns = start + np.searchsorted(self.sites[start:stop], wanted)
-        found, gaps = self.components.take(columns, 1), self.sites.take(columns) != wanted
+        first, span = int(sites[0]), int(sites[-1] - sites[0]) + 1
+        start, stop = self.sites.searchsorted(np.array([first, first + span], np.int32))
+        column_of = np.full(span, -1)  # much quicker than searching for every site
+        column_of[self.sites[start:stop] - first] = np.arange(start, stop)
+        columns = column_of.take(sites - first)
+        found, gaps = self.components.take(columns, axis=1), columns < 0
         if not clip:
             gaps |= self.failed.take(columns)
         found[:, np.flatnonzero(gaps)] = np.nan

@@ -20,7 +20,7 @@ from geomstats_shrink.io._study.survey import Survey
 from geomstats_shrink.io._study.workspace import Workspace
 
 _BATCH_BYTES = 2**27
-_SLAB_TENSORS = 800_000
+_SLAB_TENSORS = 1_600_000
 _LEAST_SITES = 512
 
 
