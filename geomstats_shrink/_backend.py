@@ -3,6 +3,10 @@
 ``xp`` is numpy or torch. The package calls it directly wherever the two agree, and
 calls a function of this module wherever they do not. geomstats' own wrappers are
 avoided because they allocate on the CPU and in the default dtype.
+
+array-api-compat would replace only the shortest helpers here, since it has no gradients,
+threads or memory order. Its ``vecdot`` is several times slower than `column_dots`
+(``examples/benchmarks/libraries.py``).
 """
 
 import importlib
@@ -141,7 +145,9 @@ def full(shape: Sequence[int], value: float, like: Array) -> Array:
 def zero_rows(n: int, like: Any) -> Array:
     """Return n rows of zeros, with the dtype, device and memory order of ``like``."""
     shape = (n, *like.shape[1:])
-    return like.new_zeros(shape) if IS_TORCH else np.zeros_like(like, shape=shape)
+    if IS_TORCH:
+        return like.new_zeros(shape)
+    return np.zeros(shape, like.dtype, "F" if like.flags.fnc else "C")
 
 
 def eye(n: int, like: Array) -> Array:

@@ -33,6 +33,11 @@ from geomstats_shrink.charts._registry import verified
 
 R = TypeVar("R")
 
+# Up to this many coordinates of means, the moments of all tiles are gathered before they
+# are joined, so that the joined ones never add to the tiles' working memory. Beyond it
+# they are written into place as they come, so that they are never held twice.
+_GATHERED = 2**19
+
 Params = SimpleNamespace
 """A copy of an estimator's parameters, taken when it is fitted."""
 
@@ -137,9 +142,10 @@ def _reduce(
     serial = IS_TORCH and (chart.n <= 3 or source.tracks_gradient)
     n_threads = 1 if serial else thread_count(params.n_jobs)
     merge = _Reduction.merge if design.splittable else None
+    parts = source.map(job, sites.index, n_threads, merge)
     whole: list[Moments] = []
     faults = Faults()
-    for rows, part in source.map(job, sites.index, n_threads, merge):
+    for rows, part in list(parts) if len(sites) * chart.dim < _GATHERED else parts:
         faults += part.faults
         if whole:
             whole = [a.place(rows, b) for a, b in zip(whole, part.moments, strict=True)]
