@@ -66,7 +66,11 @@ def _serial_blas() -> Iterator[None]:
 def thread_map(
     function: Callable[[T], R], items: Iterable[T], n_threads: int
 ) -> Iterator[R]:
-    """Yield ``function(item)`` in order, working only a few items ahead."""
+    """Yield ``function(item)`` in order, working only a few items ahead.
+
+    joblib's ``Parallel`` runs ahead of a slow reader without bound, and it polls for
+    results, which slows small fits severalfold (``examples/benchmarks/libraries.py``).
+    """
     items = iter(items)
     first = list(islice(items, 2))
     alone, items = len(first) < 2, chain(iter(first), items)

@@ -106,7 +106,8 @@ class SureAutoFrechetMean(MeanEstimator):
 
     Noise may be correlated between sites, so its effect is read from the means of a few
     batches of the samples. A stored `Summary` lacks these, and `fit_summary` is refused.
-    With more samples than batches (3 to 16), results depend slightly on their order.
+    With more samples than batches (3 to 16), results depend slightly on their order. So
+    they do with ``sites=``, where the k-th samples of all labels count as one subject.
 
     Parameters
     ----------

@@ -86,7 +86,11 @@ class NiftiFile:
         return self.header.get_best_affine()
 
     def read(self) -> np.ndarray:
-        """Return the scaled data, in Fortran order, as float32 or float64."""
+        """Return the scaled data, in Fortran order, as float32 or float64.
+
+        nibabel stops short of gzip's checksum. Made to test it, it takes about 1.4
+        times as long (``examples/benchmarks/libraries.py``).
+        """
         check_unchanged(self.path, self.stamp)
         raw, filled = np.empty(self._length, dtype=np.uint8), 0
         with _reading(self.name):
