@@ -207,7 +207,8 @@ def row_dots(a: Array, b: Array) -> Array:
 def group_sums(rows: Array, group: Array, n_groups: int) -> Array:
     """Add up the rows of a 2-D array that share a group number."""
     if IS_TORCH:
-        return torch.index_add(zero_rows(n_groups, rows), 0, group, rows)
+        index = torch.as_tensor(group, device=rows.device)
+        return torch.index_add(zero_rows(n_groups, rows), 0, index, rows)
     return np.stack([np.bincount(group, c, n_groups) for c in rows.T], axis=1)
 
 

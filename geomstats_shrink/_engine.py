@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -23,6 +23,7 @@ from geomstats_shrink._backend import (
 from geomstats_shrink._data.designs import Design, Pooled
 from geomstats_shrink._data.grand_mean import chart_at_grand_mean
 from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.regions import Regions, RunSums
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Fingerprint, Summary
 from geomstats_shrink._data.validity import Encoder, Fault, Faults
@@ -51,12 +52,13 @@ def summarize(
     streamed: bool = False,
 ) -> tuple[Summary, Chart]:
     """Return the summary of a source, added to an ``earlier`` one, and its chart."""
-    if params.chart == "tangent" and not streamed:
-        pooled = partial(_reduce, source, sites, Pooled(design.weights), params)
-        chart = chart_at_grand_mean(params.space, lambda at: pooled(at).moments[0])
-    else:
-        chart = fixed_chart(params)
-    reduction = _reduce(source, sites, design, params, chart)
+    chart = (
+        fixed_chart(params) if streamed else _chart(source, sites, design.weights, params)
+    )
+    regions = None
+    if isinstance(design, Pooled) and sites.labels is None and len(sites) > 1:
+        regions = Regions(source.shape[0], len(sites), chart.dim)
+    reduction = _reduce(source, sites, design, params, chart, regions)
     if source.nan_is_missing:
         reduction.faults.found.pop(Fault.NOT_FINITE, None)
     reduction.faults.enforce(
@@ -77,6 +79,7 @@ def summarize(
         n_samples,
         total,
         source.frame() | ({"levels": design.levels} if design.levels else {}),
+        regions.moments(design.weights) if regions else None,
         tuple(reduction.moments[len(design.keys) :]),
     )
     return earlier.merge(summary) if earlier else summary, chart
@@ -95,6 +98,34 @@ def map_sites(
     """
     job = partial(_apply, Encoder(chart, params.on_invalid, source.dtype), function)
     return source.map(job, sites.index, thread_count(params.n_jobs), None)
+
+
+class Block(NamedTuple):
+    """The ``samples`` of a tile, and its ``z`` and ``valid`` as `Encoder` gives them."""
+
+    samples: np.ndarray
+    z: Array
+    valid: Array | None
+
+
+def coordinates(
+    source: Source, sites: Sites, weights: Array | None, params: Params
+) -> list[Block]:
+    """Read all samples at these sites into memory."""
+    chart = _chart(source, sites, weights, params)
+    job = partial(_encode, Encoder(chart, params.on_invalid, source.dtype))
+    found = source.map(job, sites.index, thread_count(params.n_jobs), None)
+    return [  # Dask's workers may run the other backend
+        Block(samples, as_float64(z), None if valid is None else as_float64(valid))
+        for _, (samples, z, valid) in found
+    ]
+
+
+def _chart(source: Source, sites: Sites, weights: Array | None, params: Params) -> Chart:
+    if params.chart != "tangent":
+        return fixed_chart(params)
+    pooled = partial(_reduce, source, sites, Pooled(weights), params)
+    return chart_at_grand_mean(params.space, lambda at: pooled(at).moments[0])
 
 
 def fixed_chart(params: Params) -> Chart:
@@ -119,45 +150,67 @@ class _Reduction:
 
     moments: Sequence[Moments]
     faults: Faults
+    sums: Sequence[RunSums] = ()
 
     def merge(self, other: "_Reduction") -> "_Reduction":
         """Pool with other samples at the same sites."""
         moments = list(map(Moments.merge, self.moments, other.moments))
-        return _Reduction(moments, self.faults + other.faults)
+        return _Reduction(moments, self.faults + other.faults, [*self.sums, *other.sums])
 
     def __reduce__(self) -> tuple[Any, ...]:
         # It travels as numpy arrays, so Dask's workers may run either backend.
-        return _arrived, ([m.map(to_numpy) for m in self.moments], self.faults)
+        sums = [part._replace(totals=to_numpy(part.totals)) for part in self.sums]
+        return _arrived, ([m.map(to_numpy) for m in self.moments], self.faults, sums)
 
 
-def _arrived(moments: Sequence[Moments], faults: Faults) -> _Reduction:
-    return _Reduction([m.map(as_float64) for m in moments], faults)
+def _arrived(moments: Sequence[Moments], *rest: Any) -> _Reduction:
+    return _Reduction([m.map(as_float64) for m in moments], *rest)
 
 
 def _reduce(
-    source: Source, sites: Sites, design: Design, params: Params, chart: Chart
+    source: Source,
+    sites: Sites,
+    design: Design,
+    params: Params,
+    chart: Chart,
+    regions: Regions | None = None,
 ) -> _Reduction:
-    job = partial(_reduce_tile, Encoder(chart, params.on_invalid, source.dtype), design)
+    encoder = Encoder(chart, params.on_invalid, source.dtype)
+    job = partial(_reduce_tile, encoder, design, len(sites) if regions else None)
     # torch spreads elementwise work over its own threads, but not eigh.
     serial = IS_TORCH and (chart.n <= 3 or source.tracks_gradient)
     n_threads = 1 if serial else thread_count(params.n_jobs)
     merge = _Reduction.merge if design.splittable else None
-    parts = source.map(job, sites.index, n_threads, merge)
+
+    def parts() -> Iterator[tuple[np.ndarray, Sequence[Moments], Faults]]:
+        for rows, part in source.map(job, sites.index, n_threads, merge):
+            if regions:
+                regions.add(part.sums)
+            yield rows, part.moments, part.faults
+
     whole: list[Moments] = []
-    faults = Faults()
-    for rows, part in list(parts) if len(sites) * chart.dim < _GATHERED else parts:
-        faults += part.faults
+    faults, few = Faults(), len(sites) * chart.dim < _GATHERED
+    for rows, moments, found in list(parts()) if few else parts():
+        faults += found
         if whole:
-            whole = [a.place(rows, b) for a, b in zip(whole, part.moments, strict=True)]
+            whole = [a.place(rows, b) for a, b in zip(whole, moments, strict=True)]
         else:
-            whole = [moments.spread(rows, len(sites)) for moments in part.moments]
+            whole = [part.spread(rows, len(sites)) for part in moments]
     return _Reduction(whole, faults)
 
 
-def _reduce_tile(encoder: Encoder, design: Design, tile: Tile) -> _Reduction:
+def _reduce_tile(
+    encoder: Encoder, design: Design, n_sites: int | None, tile: Tile
+) -> _Reduction:
+    """Reduce a tile. Sums over runs are taken if the number of all sites is given."""
     z, valid, codes = encoder(tile.load())
     faults = Faults() if codes is None else Faults.of(codes, tile.samples, tile.rows)
-    return _Reduction(design.moments(z, valid, tile.samples), faults)
+    sums = [RunSums.of(z, valid, tile.samples, tile.rows, n_sites)] if n_sites else []
+    return _Reduction(design.moments(z, valid, tile.samples), faults, sums)
+
+
+def _encode(encoder: Encoder, tile: Tile) -> tuple[Any, ...]:
+    return tile.samples, *encoder(tile.load())[:2]
 
 
 def _apply(encoder: Encoder, function: Callable[..., R], tile: Tile) -> R:

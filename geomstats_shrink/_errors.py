@@ -6,6 +6,8 @@ import warnings
 from collections.abc import Collection
 from typing import Any
 
+import numpy as np
+
 
 class UnavailableError(ValueError, AttributeError):
     """A fitted attribute that these data or options cannot give."""
@@ -29,6 +31,12 @@ def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in list(choices):
         listed = ", ".join(map(repr, choices))
         raise ValueError(f"{name} must be one of {listed}; got {value!r}.")
+
+
+def check_flag(name: str, value: object) -> None:
+    """Refuse an option that is not True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
 
 
 def import_extra(module: str, extra: str) -> Any:

@@ -3,12 +3,23 @@
 from dataclasses import dataclass
 
 from geomstats_shrink._adaptive.candidates import Problem
-from geomstats_shrink._adaptive.expansion import Candidate, Folds
+from geomstats_shrink._adaptive.expansion import Candidate, Folds, Mix
 from geomstats_shrink._adaptive.lattice import Window
+from geomstats_shrink._adaptive.noise import Noise
 from geomstats_shrink._adaptive.terms import FAR
-from geomstats_shrink._backend import Array, add_up, column_dots, ratio, to_float, xp
+from geomstats_shrink._backend import (
+    Array,
+    add_up,
+    column_dots,
+    diagonal,
+    ratio,
+    to_float,
+    xp,
+)
 
 _PLAIN = "plain mean"
+# A weight this close to 1 is held there by its bound, and no longer follows the noise.
+_SATURATED = 0.99
 
 
 @dataclass(frozen=True)
@@ -51,14 +62,39 @@ def adapt(problem: Problem) -> Adaptation:
     length, kept = column_dots(mix.shift, mix.shift), _restraint(mix.shift, problem)
     optimism = (to_float((2 * mix.gain - length).sum()) - savings.sum()) / p
     risk = plain + (kept**2 * length - 2 * kept * mix.gain).mean() + optimism
+    risk = risk + _shared_luck(mix, start, noise)
+    # Without an atlas, no rule can remove the noise of the overall mean.
+    common = add_up((u.mean(1) ** 2).sum() for u in noise.probes)
     return Adaptation(
         mix.shift * kept,
         xp.clip(mix.weight * kept, 0, 1),
-        xp.clip(risk, 0, None),
+        xp.maximum(risk, common * (problem.reference is None)),
         [c.name for c in mix.members],
         risks,
         _main_bandwidth(mix.members, saved),
     )
+
+
+def _shared_luck(mix: Mix, start: Candidate, noise: Noise) -> Array | float:
+    """Return the optimism of fitted weights that comes from noise shared between sites.
+
+    Weights are large when the gaps happen to be short, or the probes to be long. The
+    James-Stein level and the folds allow for that as if sites were independent. This is
+    the rest: the two terms of `geomstats_shrink._rules.risk`, read from the probes.
+    """
+    weight, p = mix.weight.mean(), len(mix.weight)
+    if weight > _SATURATED:
+        return 0.0
+    probes = xp.stack([(u - u.mean(1)[:, None]).reshape(-1) for u in noise.probes])
+    gram, shift = probes @ probes.T / p, mix.shift.reshape(-1)
+    total, errors = xp.trace(gram), noise.directions * max(p - 1, 1)
+    along = ratio(((probes @ shift) ** 2).sum() / p, shift @ shift)
+    luck = weight * (along - total / errors)
+    if (d := len(gram)) > 1:
+        squared = ((gram**2).sum() - (diagonal(gram) ** 2).sum()) * d / (d - 1)
+        spread = (start.terms[0].gap ** 2).sum() / p
+        luck = luck + ratio(squared - total**2 / errors, noise.dof.mean() * spread)
+    return 4 * luck
 
 
 def _restraint(shift: Array, problem: Problem) -> Array:

@@ -123,6 +123,11 @@ def _atlas_options(parser: argparse.ArgumentParser) -> None:
         "for arrays)",
     )
     add("--reference", metavar="FILE", help="an atlas of other subjects, as a target")
+    add(
+        "--robust",
+        action="store_true",
+        help="give less weight to a subject who lies far from the others",
+    )
     add("--covariance", action="store_true", help="also write shrunken covariances")
 
 

@@ -25,6 +25,7 @@ ESTIMATORS = {
 _FITTED = (
     "risk_",
     "sample_risk_",
+    "sure_",
     "choice_",
     "bandwidth_",
     "candidate_risks_",
@@ -39,7 +40,7 @@ def run(job: Run) -> str:
     _check_options(options)
     job.open(options.files, options.reference)
     _settle(job)
-    mean = ESTIMATORS[options.estimator](**job.estimator_options)
+    mean = ESTIMATORS[options.estimator](**job.estimator_options, robust=options.robust)
     if options.estimator == "auto":
         mean.set_params(spatial=options.spatial, reference=_reference(job))
     if job.stored:
@@ -57,6 +58,11 @@ def _check_options(options: Namespace) -> None:
         raise ValueError(
             "The default estimator needs each subject's residuals, which a summary does "
             "not hold. With --add-summary, pass --estimator sure-full, sure-fm or plain."
+        )
+    if options.robust and options.add_summary:
+        raise ValueError(
+            "--robust compares each subject with all the others, which a summary does "
+            "not hold. Drop it, or give all subjects' files in place of --add-summary."
         )
     if not auto and (options.reference or options.spatial):
         flag = "--reference" if options.reference else "--spatial"
@@ -105,6 +111,9 @@ def _publish(mean: Any, job: Run) -> str:
     maps["shrinkage"] = np.asarray(getattr(mean, "shrinkage_", unshrunk))
     maps["valid_count"] = np.asarray(mean.n_samples_)
     job.add_map("shrinkage", maps["shrinkage"], "The weight on the target, 0 to 1.")
+    if maps["valid_count"].max() > 1:
+        meaning = "The radius of a 95% confidence ball about each mean, in the metric."
+        job.add_map("confidence_radius", mean.confidence_radius(0.95), meaning)
     job.add_map("valid_count", maps["valid_count"], "The number of valid subjects.")
     job.add_map("mask", mask, f"The {job.site}s analysed.")
 
@@ -123,7 +132,8 @@ def _publish(mean: Any, job: Run) -> str:
     else:
         outcome = "These are plain means: nothing was shrunk."
     shown = {"maps": maps, "mask": mask, "candidates": _candidates(fitted)}
-    job.finish(mean.summary_, fitted, outcome=outcome, **shown)
+    columns = {"weight": np.asarray(mean.weights_)} if options.robust else {}
+    job.finish(mean.summary_, fitted, columns, outcome=outcome, **shown)
     return outcome
 
 

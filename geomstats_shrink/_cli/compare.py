@@ -160,7 +160,7 @@ def _publish(test: TweedieGroupTest, people: Participants | None, job: Run) -> s
     words, outcome = _describe_selection(job, fitted)
     adjusted = dict.fromkeys(name.partition(": ")[0] for name in test.summary_.covariates)
     shown = {"maps": maps, "selected": selected, "findings": rows, "adjusted": adjusted}
-    groups = people.y if people else None
+    groups = {"group": people.y} if people else {}
     job.finish(test.summary_, fitted, groups, rule=words, outcome=outcome, **shown)
     return outcome
 

@@ -99,9 +99,13 @@ class Run(ExitStack):
         self._writing.append(self._pool.submit(write, path, values, outside=outside))
 
     def finish(
-        self, summary: Summary, fitted: dict[str, Any], groups: Any = None, **shown: Any
+        self,
+        summary: Summary,
+        fitted: dict[str, Any],
+        columns: dict[str, Any],
+        **shown: Any,
     ) -> None:
-        """Write the quality table, the report of what is ``shown``, and the record."""
+        """Write the quality table with more ``columns``, the report and the record."""
         options, study = self.options, self.study
         if options.save_summary:
             meaning = "Counts, means and scatter, for --add-summary."
@@ -122,7 +126,7 @@ class Run(ExitStack):
                 "layout_evidence": study.layout_evidence,
                 "mask": f"from {self.mask_file}" if self.mask_file else _DEFAULT_MASK,
                 "n_sites": study.mask.sum(),
-                "subjects": self._assess(groups),
+                "subjects": self._assess(columns),
             },
             "fitted": fitted,
             "warnings": self.warnings,
@@ -137,13 +141,13 @@ class Run(ExitStack):
             written.result()
         output.write_summary(self.folder, record)
 
-    def _assess(self, groups: Any) -> list[dict[str, Any]]:
+    def _assess(self, columns: dict[str, Any]) -> list[dict[str, Any]]:
         flat = self.options.metric != TANGENT
         table = self.study.quality_table(
             self.estimator_options["space"] if flat else None
         )
-        if groups is not None:
-            table.insert(1, "group", groups)
+        for name, values in columns.items():
+            table.insert(1, name, values)
         rows = table.to_dict("records")
         if rows:
             path = self.add_file("subjects.tsv", "The quality table.")

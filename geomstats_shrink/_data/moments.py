@@ -9,6 +9,7 @@ from geomstats_shrink._backend import (
     Array,
     column_dots,
     contiguous,
+    flatnonzero,
     full,
     ratio,
     root,
@@ -28,6 +29,7 @@ MAX_ENTRIES = 2**29
 
 # Up to this dimension, products of single coordinates beat a batched matrix product.
 _SMALL_DIM = 12
+_SAMPLED_SITES = 4096
 
 
 def check_matrices_fit(n_sites: int, dim: int, purpose: str) -> None:
@@ -150,6 +152,34 @@ class Moments:
     def mean_risk(self) -> Array:
         """Return ``v = tr S / (weight (count - 1))``, the risk of the mean."""
         return ratio(self.trace(), self.weight * (self.count - 1))
+
+    def directions(self) -> Array:
+        """Estimate ``k = (tr C)^2 / tr(C^2)`` for the covariance C of a typical site.
+
+        It is the effective number of directions in which the observations vary. With k
+        equal ones and r degrees of freedom, ``tr(S^2) / (tr S)^2`` is on average
+        ``(k + r + 1) / (k r + 2)``. Where only the trace is kept, 1 is the safe answer.
+        """
+        dim, varied = self.mean.shape[1], self.trace() > 0
+        several = flatnonzero(varied & (self.count > 2))
+        rows = several if len(several) else flatnonzero(varied)
+        if self.scatter.ndim == 1 or len(rows) < (1 if len(several) else 2):
+            return full((), 1, self.mean)
+        some = self.take(rows[:: 1 + len(rows) // _SAMPLED_SITES])
+        S, trace, r = some.scatter, some.trace(), some.count - 1
+        if len(several):
+            purity = _trace_of_product(S, S) / trace**2
+            inverse = (r * purity - 1).sum() / (r + 1 - 2 * purity).sum()
+            return 1 / xp.clip(inverse, 1 / dim, 1)
+        # Two observations show one direction. Compared between sites, these give an
+        # upper bound for k, since each site may favour other directions.
+        alike = _trace_of_product(S[1:], S[:-1]) / (trace[1:] * trace[:-1])
+        return (1 + 1 / xp.clip(alike.mean(), 1 / dim, 1)) / 2
+
+
+def _trace_of_product(a: Array, b: Array) -> Array:
+    """Return ``tr(A B)`` for scatter matrices that are both packed, or both factors."""
+    return row_dots(a, b) if a.ndim == 2 else ((a @ transpose(b)) ** 2).sum((1, 2))
 
 
 def _compact(factor: Array) -> Array:

@@ -78,6 +78,8 @@ class Summary:
     _n_samples: int
     _total_weight: Array | float
     _frame: dict[str, Any] = field(default_factory=dict)
+    # For the means of two or more sites without labels, unless stored in version 1.
+    _regions: Moments | None = None
     # Moments of disjoint batches of the samples, for SureAutoFrechetMean; never stored.
     _batches: tuple[Moments, ...] = ()
     _name: str = "the summary"
@@ -150,6 +152,9 @@ class Summary:
         for label, moments in theirs._groups.items():
             groups[label] = groups[label].merge(moments) if label in groups else moments
         alike = len(ours._batches) == len(theirs._batches)
+        regions = (
+            ours._regions and theirs._regions and ours._regions.merge(theirs._regions)
+        )
         return replace(
             ours,
             _groups=groups,
@@ -157,6 +162,7 @@ class Summary:
             _n_samples=self._n_samples + other._n_samples,
             _total_weight=self._total_weight + other._total_weight,
             _frame={**other._frame, **self._frame},
+            _regions=regions,
             _batches=tuple(map(Moments.merge, ours._batches, theirs._batches)) * alike,
             _name=Summary._name,
         )

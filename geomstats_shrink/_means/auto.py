@@ -24,9 +24,11 @@ from geomstats_shrink._data.points import point_coordinates
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._engine import Params, fixed_chart, summarize
-from geomstats_shrink._errors import warn
+from geomstats_shrink._errors import check_flag, warn
 from geomstats_shrink._means.arguments import check_samples
-from geomstats_shrink._means.base import MeanEstimator, MeanResult
+from geomstats_shrink._means.base import MeanEstimator
+from geomstats_shrink._means.robust import sample_weights
+from geomstats_shrink._means.shrunken import ShrunkenResult
 from geomstats_shrink._parallel import thread_count
 from geomstats_shrink._result import lazy
 from geomstats_shrink._sources.base import Matrices
@@ -35,7 +37,7 @@ from geomstats_shrink.charts import Chart
 _MAX_HALVINGS = 60
 
 
-class AutoResult(MeanResult):
+class AutoResult(ShrunkenResult):
     """The mix of rules of least estimated risk; see `geomstats_shrink._adaptive`."""
 
     @lazy
@@ -77,14 +79,13 @@ class AutoResult(MeanResult):
         """Return the shifted means."""
         return self.moments.mean + self.kept[:, None] * self.adaptation.shift.T
 
-    def shrinkage_(self) -> Array:
-        return self.field(self.adaptation.weight * self.kept, self.sites)
+    def weight(self) -> Array:
+        """Return each site's total weight on its targets."""
+        return self.adaptation.weight * self.kept
 
-    def risk_(self) -> Array:
-        return self.output(self.adaptation.risk)
-
-    def sample_risk_(self) -> Array:
-        return self.output(self.moments.mean_risk().mean())
+    def loss(self) -> Array:
+        """Return the estimated risk of the mix."""
+        return self.adaptation.risk
 
     def choice_(self) -> str:
         return " + ".join(self.adaptation.chosen)
@@ -121,6 +122,9 @@ class SureAutoFrechetMean(MeanEstimator):
     reference : array-like, shape=[*site_shape, N, N] or [N, N], optional
         An atlas to offer as a target. It must not have been made from these samples.
         With ``on_invalid="omit"`` it may have gaps.
+    robust : bool
+        Whether to learn a weight for each sample, which is small if it lies far from the
+        others over all sites. It needs ``fit``, and 3 or more samples to have an effect.
     on_invalid : {"raise", "omit", "clip"}
         What to do with a matrix that is not finite and positive definite: refuse the
         input, treat that observation as missing at its site, or floor its eigenvalues
@@ -153,6 +157,9 @@ class SureAutoFrechetMean(MeanEstimator):
     bandwidth_ : float or None
         The standard deviation of the main spatial kernel, in the unit of ``voxel_size``;
         None if none is used.
+    weights_ : array, shape=[n_samples]
+        With ``robust=True``, the weights used: the learnt ones, of which 1 is the
+        greatest, times any that were given.
     n_samples_ : array, shape=[*site_shape]
         The number of valid observations; 0 outside the mask.
     sites_ : ndarray or None
@@ -189,11 +196,14 @@ class SureAutoFrechetMean(MeanEstimator):
         spatial: bool = False,
         voxel_size: ArrayLike | None = None,
         reference: ArrayLike | None = None,
+        robust: bool = False,
         on_invalid: str = "raise",
         chart: Chart | str | None = None,
         n_jobs: int | None = None,
     ) -> None:
-        super().__init__(space, on_invalid=on_invalid, chart=chart, n_jobs=n_jobs)
+        super().__init__(
+            space, robust=robust, on_invalid=on_invalid, chart=chart, n_jobs=n_jobs
+        )
         self.spatial = spatial
         self.voxel_size = voxel_size
         self.reference = reference
@@ -231,9 +241,10 @@ class SureAutoFrechetMean(MeanEstimator):
         params = self._frozen_params()
         source, used, weights = check_samples(params, X, weights, mask, sites)
         _lattice(params, used, {})  # refuse a bad one before any matrix is read
+        weights = sample_weights(source, used, weights, params)
         design = Pooled(weights, batch_count(len(used), params.space.dim))
         summary, chart = summarize(source, used, design, params)
-        return self._keep(AutoResult(summary, chart, params).solve())
+        return self._keep(AutoResult(summary, chart, params, weights).solve())
 
     def _streamed_design(
         self, params: Params, sites: Sites, weights: Array | None, earlier: Summary | None
@@ -251,8 +262,7 @@ class SureAutoFrechetMean(MeanEstimator):
 
     def _check_params(self) -> None:
         super()._check_params()
-        if not isinstance(self.spatial, bool | np.bool_):
-            raise TypeError(f"spatial must be True or False; got {self.spatial!r}.")
+        check_flag("spatial", self.spatial)
         if self.voxel_size is not None and not self.spatial:
             raise ValueError("voxel_size is only used with spatial=True. Add that.")
 

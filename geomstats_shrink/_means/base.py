@@ -1,18 +1,19 @@
 """What the mean estimators share."""
 
+from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
 from geomstats.learning import frechet_mean
 from numpy.typing import ArrayLike
 
-from geomstats_shrink._backend import Array, flatnonzero, tracks_gradient, xp
+from geomstats_shrink._backend import Array, as_float64, flatnonzero, tracks_gradient, xp
 from geomstats_shrink._data.designs import Pooled
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Model, Summary
 from geomstats_shrink._engine import Params, summarize
-from geomstats_shrink._errors import UnavailableError, warn
+from geomstats_shrink._errors import UnavailableError, check_flag, warn
 from geomstats_shrink._estimator import Estimator
 from geomstats_shrink._means.arguments import check_samples
 from geomstats_shrink._parallel import slices, thread_count, thread_map
@@ -36,8 +37,18 @@ class MeanResult(Result):
     least_count = 2
     """How many observations a site needs for an estimate."""
 
+    def __init__(
+        self, summary: Summary, chart: Chart, params: Params, weights: Array | None = None
+    ) -> None:
+        super().__init__(summary, chart, params)
+        self._weights = weights
+
     def coordinates(self) -> Array:
         """Return the estimates in the chart, one row for each of `sites`."""
+        raise NotImplementedError
+
+    def squared_radii(self, level: float) -> tuple[Sites, np.ndarray]:
+        """Return the sites that have a confidence ball, and its squared radius."""
         raise NotImplementedError
 
     def estimate_(self) -> Array:
@@ -52,6 +63,11 @@ class MeanResult(Result):
     def sites_(self) -> np.ndarray | None:
         labels = self.summary._sites.labels
         return None if labels is None else labels.copy()
+
+    def weights_(self) -> Array:
+        if not self.params.robust or self._weights is None:
+            raise UnavailableError("weights_ are learnt only with robust=True.")
+        return self.output(self._weights)
 
     @property
     def sites(self) -> Sites:
@@ -117,6 +133,7 @@ class MeanEstimator(Estimator, FrechetMeanBase):
         self,
         space: Any,
         *,
+        robust: bool = False,
         on_invalid: str = "raise",
         chart: Chart | str | None = None,
         n_jobs: int | None = None,
@@ -125,6 +142,7 @@ class MeanEstimator(Estimator, FrechetMeanBase):
         # geomstats sets placeholders, which would hide the fitted attributes.
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
+        self.robust = robust
         self.on_invalid = on_invalid
         self.chart = chart
         self.n_jobs = n_jobs
@@ -158,10 +176,51 @@ class MeanEstimator(Estimator, FrechetMeanBase):
         later ones. A batch that is refused leaves the estimator as it was.
         """
         params, earlier = self._frozen_params(), self._seen
+        self._refuse_robust("partial_fit")
         source, used, weights = check_samples(params, X, weights, mask, sites, earlier)
         design = self._streamed_design(params, used, weights, earlier)
         summary, chart = summarize(source, used, design, params, earlier, streamed=True)
         return self._keep(self._result_type(summary, chart, params))
+
+    def confidence_radius(self, level: float = 0.95) -> Array:
+        """Return the radius of a confidence ball about each site's estimate.
+
+        Over all sites and over repeated studies, about ``level`` of the balls hold the
+        true mean. That is no promise for one given site: one that is unlike the others
+        is covered less often by a shrunken mean's ball. Nor is it a promise for all
+        sites at once, or for one study, since errors that the sites share make many
+        balls miss together.
+
+        Parameters
+        ----------
+        level : float
+            The share of balls that should hold the true mean, between 0 and 1.
+
+        Returns
+        -------
+        array, shape=[*site_shape]
+            In the metric's distance; NaN outside the mask, and at sites with too few
+            samples to show their noise. It carries no gradient.
+        """
+        fit: MeanResult = self._fitted_result()
+        if not isinstance(level, Real) or not 0 < float(level) < 1:
+            raise ValueError(
+                f"level must be between 0 and 1, such as 0.95; got {level!r}."
+            )
+        sites, squared = fit.squared_radii(float(level))
+        return fit.field(as_float64(np.sqrt(squared), fit.moments.mean), sites)
+
+    def _refuse_robust(self, method: str) -> None:
+        if self.robust:
+            raise ValueError(
+                f"robust=True cannot be combined with {method}, because each sample is "
+                "judged against all the others. Use fit, which reads Dask arrays and "
+                "studies of files in bounded memory; or pass weights= of your own."
+            )
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_flag("robust", self.robust)
 
     def _streamed_design(
         self, params: Params, sites: Sites, weights: Array | None, earlier: Summary | None
@@ -170,6 +229,7 @@ class MeanEstimator(Estimator, FrechetMeanBase):
         return Pooled(weights)
 
     def _check_summary(self, summary: Summary) -> None:
+        self._refuse_robust("fit_summary")
         if summary._model != Model():
             raise ValueError(
                 f"This summary was made for {summary._model}. Pass it to "

@@ -2,19 +2,25 @@
 
 from numpy.typing import ArrayLike
 
-from geomstats_shrink._backend import Array, copy
+from geomstats_shrink._backend import Array
 from geomstats_shrink._data.points import point_coordinates
 from geomstats_shrink._means.arguments import at_least
-from geomstats_shrink._means.base import MeanEstimator, MeanResult
+from geomstats_shrink._means.base import MeanEstimator
+from geomstats_shrink._means.shrunken import ShrunkenResult
 from geomstats_shrink._result import lazy
+from geomstats_shrink._rules.risk import SharedNoise, expected_loss
 from geomstats_shrink._rules.sure import Shrinkage, minimize_sure, sure, weights
 
 
-class CommonTargetResult(MeanResult):
+class CommonTargetResult(ShrunkenResult):
     """Shrinkage with weights ``s_i / (s_i + t)``; see `geomstats_shrink._rules.sure`."""
 
-    def noise(self) -> tuple[Array, Array]:
-        """Return the risk ``v_i`` of each plain mean, and the scale ``s_i``."""
+    better = "SureAutoFrechetMean, which allows for both, or SiteFrechetMean"
+    follows_risk = False
+    """Whether each site's weight grows with its own estimated noise."""
+
+    def scale(self) -> Array:
+        """Return the scale ``s_i`` of each site's noise."""
         raise NotImplementedError
 
     def convert(self, value: Array) -> Array:
@@ -23,14 +29,21 @@ class CommonTargetResult(MeanResult):
 
     @lazy
     def shrinkage(self) -> Shrinkage:
-        return minimize_sure(self.moments.mean, *self.noise())
+        return minimize_sure(self.moments.mean, self.plain_risk(), self.scale())
 
     def coordinates(self) -> Array:
         """Return the shrunken means."""
         return self.shrinkage.apply(self.moments.mean)
 
-    def shrinkage_(self) -> Array:
-        return self.field(copy(self.shrinkage.weight), self.sites)
+    def weight(self) -> Array:
+        """Return each site's weight on the target."""
+        return self.shrinkage.weight
+
+    def loss(self) -> Array:
+        """Return the minimum of SURE, plus what it leaves out."""
+        shared = SharedNoise.of(self.moments, self.summary._regions)
+        noise = self.plain_risk(), shared, *self.noise_law()
+        return expected_loss(self.shrinkage, *noise, self.follows_risk)
 
     def prior_mean_(self) -> Array:
         return self.output(self.points(self.shrinkage.target[None])[0])
@@ -38,11 +51,8 @@ class CommonTargetResult(MeanResult):
     def lambda_(self) -> Array:
         return self.output(self.convert(self.shrinkage.spread))
 
-    def risk_(self) -> Array:
+    def sure_(self) -> Array:
         return self.output(self.shrinkage.risk)
-
-    def sample_risk_(self) -> Array:
-        return self.output(self.noise()[0].mean())
 
 
 class CommonTargetMean(MeanEstimator):
@@ -64,9 +74,10 @@ class CommonTargetMean(MeanEstimator):
         -------
         scalar array
             An unbiased estimate of the loss, if the arguments do not depend on the data.
+            At the fitted values it is ``sure_``.
         """
         fit: CommonTargetResult = self._fitted_result()
-        means, (risk, scale) = fit.moments.mean, fit.noise()
+        means, risk, scale = fit.moments.mean, fit.plain_risk(), fit.scale()
         weight, target = fit.shrinkage.weight, fit.shrinkage.target
         if lambda_ is not None:
             weight = weights(scale, fit.convert(at_least("lambda_", lambda_, 0, means)))

@@ -1,13 +1,18 @@
 """The plain Fréchet mean at each site."""
 
+import numpy as np
 from numpy.typing import ArrayLike
 
-from geomstats_shrink._backend import Array
+from geomstats_shrink._backend import Array, flatnonzero, to_float, to_numpy
 from geomstats_shrink._data.designs import Pooled
+from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._engine import summarize
-from geomstats_shrink._errors import UnavailableError
+from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._means.arguments import check_samples
 from geomstats_shrink._means.base import MeanEstimator, MeanResult
+from geomstats_shrink._means.robust import sample_weights
+from geomstats_shrink._rules.confidence import squared_radii
 from geomstats_shrink._sources.base import Matrices
 
 
@@ -21,10 +26,26 @@ class PlainResult(MeanResult):
         return self.moments.mean
 
     def risk_(self) -> Array:
+        return self.output(self._noisy("risk_")[1].mean_risk().mean())
+
+    def squared_radii(self, level: float) -> tuple[Sites, np.ndarray]:
+        """Return the sites that have a confidence ball, and its squared radius."""
+        sites, moments = self._noisy("A confidence radius")
+        if len(sites) < len(self.sites):
+            warn(
+                f"{self.sites.describe(flatnonzero(self.moments.count < 2))} have one "
+                "valid observation, so their confidence radii are NaN. See n_samples_; "
+                "mask= leaves them out."
+            )
+        risk, dof = to_numpy(moments.mean_risk()), to_numpy(moments.count) - 1
+        directions = to_float(moments.directions())
+        return sites, squared_radii(level, risk, dof, directions, 0 * risk, 0 * risk, 0)
+
+    def _noisy(self, purpose: str) -> tuple[Sites, Moments]:
         sites, moments = self.with_at_least(2)
         if not len(sites):
-            raise UnavailableError("risk_ needs at least 2 samples at some site.")
-        return self.output(moments.mean_risk().mean())
+            raise UnavailableError(f"{purpose} needs at least 2 samples at some site.")
+        return sites, moments
 
 
 class SiteFrechetMean(MeanEstimator):
@@ -36,6 +57,9 @@ class SiteFrechetMean(MeanEstimator):
     ----------
     space : Manifold
         The space and its metric, such as ``log_euclidean_spd(3)``.
+    robust : bool
+        Whether to learn a weight for each sample, which is small if it lies far from the
+        others over all sites. It needs ``fit``, and 3 or more samples to have an effect.
     on_invalid : {"raise", "omit", "clip"}
         What to do with a matrix that is not finite and positive definite: refuse the
         input, treat that observation as missing at its site, or floor its eigenvalues
@@ -55,6 +79,9 @@ class SiteFrechetMean(MeanEstimator):
     risk_ : scalar array
         Their estimated loss: the squared distance from the true means, averaged over
         the sites that have 2 or more observations.
+    weights_ : array, shape=[n_samples]
+        With ``robust=True``, the weights used: the learnt ones, of which 1 is the
+        greatest, times any that were given.
     n_samples_ : array, shape=[*site_shape]
         The number of valid observations; 0 outside the mask.
     sites_ : ndarray or None
@@ -108,5 +135,6 @@ class SiteFrechetMean(MeanEstimator):
         """
         params = self._frozen_params()
         source, used, weights = check_samples(params, X, weights, mask, sites)
+        weights = sample_weights(source, used, weights, params)
         summary, chart = summarize(source, used, Pooled(weights), params)
-        return self._keep(PlainResult(summary, chart, params).solve())
+        return self._keep(PlainResult(summary, chart, params, weights).solve())

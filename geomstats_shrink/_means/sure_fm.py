@@ -4,12 +4,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from geomstats_shrink._backend import Array
+from geomstats_shrink._backend import Array, full
 from geomstats_shrink._data.designs import Pooled
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._engine import Params, summarize
 from geomstats_shrink._means.arguments import check_samples, site_variances
 from geomstats_shrink._means.common_target import CommonTargetMean, CommonTargetResult
+from geomstats_shrink._means.robust import sample_weights
 from geomstats_shrink._sources.base import Matrices
 from geomstats_shrink.charts import Chart
 
@@ -17,21 +18,35 @@ from geomstats_shrink.charts import Chart
 class SureFMResult(CommonTargetResult):
     """The weights ``A_i / (n_i lambda + A_i)``, for known or estimated variances A."""
 
-    def __init__(self, summary: Summary, chart: Chart, params: Params) -> None:
-        super().__init__(summary, chart, params)
+    follows_risk = True
+
+    def __init__(
+        self, summary: Summary, chart: Chart, params: Params, weights: Array | None = None
+    ) -> None:
+        super().__init__(summary, chart, params, weights)
         self._variances = None
         if params.variance is not None:
             sites, moments = self.with_at_least(1)
             self._variances = site_variances(params.variance, sites, moments.mean)
             self.least_count = 1
 
-    def noise(self) -> tuple[Array, Array]:
-        """Return ``v_i = q A_i / n_i`` and ``s_i = A_i / n_i``."""
+    def scale(self) -> Array:
+        """Return ``s_i = A_i / n_i``."""
         if self._variances is None:
-            risk = self.moments.mean_risk()
-            return risk, risk / self.chart.dim
-        scale = self._variances / self.moments.weight
-        return self.chart.dim * scale, scale
+            return self.plain_risk() / self.chart.dim
+        return self._variances / self.moments.weight
+
+    def plain_risk(self) -> Array:
+        """Return ``v_i = q A_i / n_i``."""
+        if self._variances is None:
+            return super().plain_risk()
+        return self.chart.dim * self.scale()
+
+    def noise_law(self) -> tuple[Array, Array | None]:
+        """Take known variances at their word: the same in all q directions."""
+        if self._variances is None:
+            return super().noise_law()
+        return full((), self.chart.dim, self._variances), None
 
     def convert(self, value: Array) -> Array:
         """Return the value: the spread is lambda."""
@@ -52,6 +67,9 @@ class SureFrechetMean(CommonTargetMean):
     variance : float or array-like, shape=[*site_shape], optional
         The known ``A_i``: the variance of one coordinate of one observation. With it a
         single sample is enough. The default is ``tr S_i / ((n_i - 1) q)``.
+    robust : bool
+        Whether to learn a weight for each sample, which is small if it lies far from the
+        others over all sites. It needs ``fit``, and 3 or more samples to have an effect.
     on_invalid : {"raise", "omit", "clip"}
         What to do with a matrix that is not finite and positive definite: refuse the
         input, treat that observation as missing at its site, or floor its eigenvalues
@@ -77,10 +95,16 @@ class SureFrechetMean(CommonTargetMean):
     lambda_ : scalar array
         The fitted lambda. Both 0 and inf are legitimate.
     risk_ : scalar array
-        The minimum of SURE, which estimates the loss of ``estimate_``. With few sites
-        it is optimistic, and at full shrinkage it can be negative.
+        The estimated loss of ``estimate_``: the squared distance from the true means,
+        averaged over the sites.
+    sure_ : scalar array
+        The bare minimum of SURE, as in the paper. It takes the target and the weights as
+        free of noise, so it is too low as an estimate of the loss, and can be negative.
     sample_risk_ : scalar array
         The estimated loss of ``sample_mean_``.
+    weights_ : array, shape=[n_samples]
+        With ``robust=True``, the weights used: the learnt ones, of which 1 is the
+        greatest, times any that were given.
     n_samples_ : array, shape=[*site_shape]
         The number of valid observations; 0 outside the mask.
     sites_ : ndarray or None
@@ -115,11 +139,14 @@ class SureFrechetMean(CommonTargetMean):
         space: Any,
         *,
         variance: ArrayLike | None = None,
+        robust: bool = False,
         on_invalid: str = "raise",
         chart: Chart | str | None = None,
         n_jobs: int | None = None,
     ) -> None:
-        super().__init__(space, on_invalid=on_invalid, chart=chart, n_jobs=n_jobs)
+        super().__init__(
+            space, robust=robust, on_invalid=on_invalid, chart=chart, n_jobs=n_jobs
+        )
         self.variance = variance
 
     def fit(
@@ -154,5 +181,6 @@ class SureFrechetMean(CommonTargetMean):
         """
         params = self._frozen_params()
         source, used, weights = check_samples(params, X, weights, mask, sites)
+        weights = sample_weights(source, used, weights, params)
         summary, chart = summarize(source, used, Pooled(weights), params)
-        return self._keep(SureFMResult(summary, chart, params).solve())
+        return self._keep(SureFMResult(summary, chart, params, weights).solve())

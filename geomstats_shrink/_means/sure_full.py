@@ -13,6 +13,7 @@ from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._linalg.symmetric import symmetrize, unvec, vec
 from geomstats_shrink._means.arguments import at_least, check_samples
 from geomstats_shrink._means.common_target import CommonTargetMean, CommonTargetResult
+from geomstats_shrink._means.robust import sample_weights
 from geomstats_shrink._result import lazy
 from geomstats_shrink._rules.covariance import SampleCovariances
 from geomstats_shrink._rules.sure import Shrinkage, reciprocal
@@ -22,9 +23,9 @@ from geomstats_shrink._sources.base import Matrices
 class SureFullResult(CommonTargetResult):
     """The weights ``lambda / (lambda + n_i)``, and the same rule for the covariances."""
 
-    def noise(self) -> tuple[Array, Array]:
-        """Return ``v_i = tr S_i / (n_i (n_i - 1))`` and ``s_i = 1 / n_i``."""
-        return self.moments.mean_risk(), 1 / self.moments.weight
+    def scale(self) -> Array:
+        """Return ``s_i = 1 / n_i``."""
+        return 1 / self.moments.weight
 
     def convert(self, value: Array) -> Array:
         """Return the reciprocal: the spread is ``1 / lambda``."""
@@ -93,6 +94,9 @@ class SureFullFrechetMean(CommonTargetMean):
     ----------
     space : Manifold
         The space and its metric, such as ``log_euclidean_spd(3)``.
+    robust : bool
+        Whether to learn a weight for each sample, which is small if it lies far from the
+        others over all sites. It needs ``fit``, and 3 or more samples to have an effect.
     on_invalid : {"raise", "omit", "clip"}
         What to do with a matrix that is not finite and positive definite: refuse the
         input, treat that observation as missing at its site, or floor its eigenvalues
@@ -118,8 +122,11 @@ class SureFullFrechetMean(CommonTargetMean):
     lambda_ : scalar array
         The fitted lambda. Both 0 and inf are legitimate.
     risk_ : scalar array
-        The minimum of SURE, which estimates the loss of ``estimate_``. With few sites
-        it is optimistic, and at full shrinkage it can be negative.
+        The estimated loss of ``estimate_``: the squared distance from the true means,
+        averaged over the sites.
+    sure_ : scalar array
+        The bare minimum of SURE, as in the paper. It takes the target and the weights as
+        free of noise, so it is too low as an estimate of the loss, and can be negative.
     sample_risk_ : scalar array
         The estimated loss of ``sample_mean_``.
     covariance_ : array, shape=[*site_shape, q, q]
@@ -127,13 +134,17 @@ class SureFullFrechetMean(CommonTargetMean):
     covariance_shrinkage_ : array, shape=[*site_shape]
         The weight on ``prior_covariance_``, from 0 to 1.
     covariance_risk_ : scalar array
-        The minimum of SURE for the covariances, which estimates their loss.
+        The bare minimum of SURE for the covariances. As an estimate of their loss it is
+        too low, unless the noise is Gaussian and independent between many sites.
     prior_covariance_ : array, shape=[q, q]
         The target of the covariances, ``Psi / (nu - q - 1)``.
     nu_ : scalar array
         The prior degrees of freedom; inf if all sites get the same covariance.
     psi_ : array, shape=[q, q]
         The prior scale matrix; infinite when ``nu_`` is.
+    weights_ : array, shape=[n_samples]
+        With ``robust=True``, the weights used: the learnt ones, of which 1 is the
+        greatest, times any that were given.
     n_samples_ : array, shape=[*site_shape]
         The number of valid observations; 0 outside the mask.
     sites_ : ndarray or None
@@ -197,8 +208,9 @@ class SureFullFrechetMean(CommonTargetMean):
         """
         params = self._frozen_params()
         source, used, weights = check_samples(params, X, weights, mask, sites)
+        weights = sample_weights(source, used, weights, params)
         summary, chart = summarize(source, used, Pooled(weights), params)
-        return self._keep(SureFullResult(summary, chart, params).solve())
+        return self._keep(SureFullResult(summary, chart, params, weights).solve())
 
     def covariance_sure(
         self, nu: ArrayLike | None = None, psi: ArrayLike | None = None

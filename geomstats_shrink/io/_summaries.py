@@ -12,13 +12,14 @@ import numpy as np
 
 from geomstats_shrink._backend import as_float64, to_float, to_numpy
 from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.regions import run_count
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Fingerprint, Model, Summary, check_is_summary
 from geomstats_shrink._linalg.symmetric import vec_size
 from geomstats_shrink.io._atomic import PathLike, atomic_path
 
 FORMAT = "geomstats-shrink summary"
-VERSION = 1
+VERSION = 2
 _MOMENTS = ("count", "weight", "mean", "scatter")
 _DAMAGE = (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
 
@@ -46,10 +47,13 @@ def save_summary(summary: Summary, path: PathLike, *, overwrite: bool = False) -
     }
     if summary._sites.labels is not None:
         arrays["site_labels"] = summary._sites.labels
-    for number, moments in enumerate(summary._groups.values()):
+    sets: dict[Any, Moments] = dict(enumerate(summary._groups.values()))
+    if summary._regions:
+        sets["regions"] = summary._regions
+    for suffix, moments in sets.items():
         stored = {name: to_numpy(getattr(moments, name)) for name in _MOMENTS}
         stored["scatter"] = _without_samples(stored["scatter"])
-        arrays |= {f"{name}_{number}": value for name, value in stored.items()}
+        arrays |= {f"{name}_{suffix}": value for name, value in stored.items()}
     if any(array.dtype.hasobject for array in arrays.values()):
         raise TypeError("Only site labels that are text or numbers can be stored.")
     with atomic_path(path, overwrite) as draft, draft.open("xb") as file:
@@ -161,6 +165,9 @@ def _summary(header: dict[str, Any], archive: Mapping[str, np.ndarray]) -> Summa
         label: _moments(archive, number, len(sites), dim)
         for number, label in enumerate(header["groups"])
     }
+    regions = None
+    if "count_regions" in archive:
+        regions = _moments(archive, "regions", 2 * run_count(len(sites), dim) - 1, dim)
     return Summary(
         sites,
         Fingerprint(header["metric"], header["matrix_size"], probe),
@@ -170,17 +177,20 @@ def _summary(header: dict[str, Any], archive: Mapping[str, np.ndarray]) -> Summa
         int(header["n_samples"]),
         float(header["total_weight"]),
         dict(header["frame"]),
+        regions,
     )
 
 
-def _moments(archive: Mapping[str, np.ndarray], number: int, p: int, dim: int) -> Moments:
-    arrays = [archive[f"{name}_{number}"] for name in _MOMENTS]
+def _moments(
+    archive: Mapping[str, np.ndarray], suffix: int | str, p: int, dim: int
+) -> Moments:
+    arrays = [archive[f"{name}_{suffix}"] for name in _MOMENTS]
     scatter = arrays[-1]
     forms = {1: (p,), 2: (p, vec_size(dim)), 3: (p, *scatter.shape[1:2], dim)}
     shapes = (p,), (p,), (p, dim), forms.get(scatter.ndim)
     for name, array, shape in zip(_MOMENTS, arrays, shapes, strict=True):
-        _require(array.shape == shape, f"{name}_{number} has a bad shape")
-        _require(bool(np.isfinite(array).all()), f"{name}_{number} is not finite")
+        _require(array.shape == shape, f"{name}_{suffix} has a bad shape")
+        _require(bool(np.isfinite(array).all()), f"{name}_{suffix} is not finite")
     _require(bool(np.min(arrays[:2]) >= 0), "a count or a weight is negative")
     return Moments(*map(as_float64, arrays))
 

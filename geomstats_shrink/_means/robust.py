@@ -1,0 +1,100 @@
+"""Weights that keep one bad scan from spoiling a mean."""
+
+import numpy as np
+from scipy import stats
+
+from geomstats_shrink._backend import (
+    Array,
+    add_up,
+    as_float64,
+    flatnonzero,
+    full,
+    group_sums,
+    ratio,
+    row_dots,
+    to_float,
+    to_numpy,
+    xp,
+)
+from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._engine import Block, Params, coordinates
+from geomstats_shrink._errors import warn
+from geomstats_shrink._sources.base import Source
+
+_LEAST_WEIGHT = 1e-6
+_MAX_STEPS = 200
+_SETTLED = 1e-9
+# Sites are sampled evenly, so that about this many coordinates are held.
+_HELD = 2**22
+_LEAST_SITES = 256
+
+
+def sample_weights(
+    source: Source, sites: Sites, given: Array | None, params: Params
+) -> Array | None:
+    """Return the ``given`` weights, times the robust ones if those are asked for.
+
+    With ``d_j`` the mean squared distance of sample j from the weighted mean of the
+    others, they solve ``weight_j = min(1, c median(d) / d_j)^2``; see `_tolerance`.
+    """
+    if not params.robust:
+        return given
+    n = source.shape[0]
+    count = max(_HELD // (n * params.space.dim), _LEAST_SITES)
+    if sites.labels is None and len(sites) > count:
+        sites = sites.subset(np.arange(count) * len(sites) // count)
+    blocks = coordinates(source, sites, given, params)
+    factors = full((n,), 1, blocks[0].z)
+    prior = factors if given is None else as_float64(given, factors)
+    for _ in range(_MAX_STEPS):
+        sums = add_up(_distances(block, prior, prior * factors) for block in blocks)
+        judged = flatnonzero(sums[:, 1] > 0)
+        distances = ratio(sums[:, 0], sums[:, 1])
+        if len(judged) < 3:  # of two samples, neither is the odd one
+            break
+        tolerance = _tolerance(len(judged), to_numpy(sums[:, 1]) * params.space.dim)
+        limit = as_float64(tolerance, sums) * _median(distances[judged])
+        excess = xp.where(distances > limit, ratio(limit, distances), 1.0)
+        before, factors = factors, xp.clip(excess**2, _LEAST_WEIGHT, None)
+        if to_float(abs(factors - before).max()) < _SETTLED:
+            break
+    else:
+        warn(
+            f"The robust weights had not settled after {_MAX_STEPS} steps: the samples "
+            "may form clusters. Look at weights_, and fit each cluster on its own."
+        )
+    return prior * factors
+
+
+def _tolerance(n: int, n_coordinates: np.ndarray) -> np.ndarray:
+    """Return c: up to how many times the median ``d_j`` a sample keeps its weight.
+
+    It is 2 for up to six samples. It grows with their number, since one sample then does
+    less harm, while the bias of leaving out unusual people stays. It is also beyond the
+    reach of chance, for a sample that is judged on few coordinates.
+    """
+    counts, index = np.unique(n_coordinates.clip(1), return_inverse=True)
+    chance = stats.chi2.isf(0.001, counts) / stats.chi2.median(counts)
+    return np.maximum(chance[index], 2 * max(n / 6, 1) ** 0.5)
+
+
+def _distances(block: Block, prior: Array, weights: Array) -> Array:
+    """Return for each sample its summed squared distances from the others, and a count.
+
+    Each is in units of what the prior weights would lead one to expect.
+    """
+    samples, z, valid = block
+    valid = xp.ones_like(z[..., 0]) if valid is None else valid
+    w, u = (valid * x[samples].reshape(len(z), -1) for x in (weights, prior))
+    gap = z - (z * ratio(w, w.sum(0))[..., None]).sum(0)
+    # The others' mean lies farther off than the mean that includes the sample itself.
+    squared = row_dots(gap, gap) * ratio(w.sum(0), w.sum(0) - w) ** 2
+    precision = u * ratio(u.sum(0) - u, u.sum(0))
+    terms = xp.stack([squared * precision, valid * (precision > 0)], axis=-1)
+    terms = terms.sum(1) if samples.ndim == 1 else terms.reshape(-1, 2)
+    return group_sums(terms, samples.ravel(), len(prior))
+
+
+def _median(values: Array) -> Array:
+    order = np.argsort(to_numpy(values))
+    return values[order[[(len(order) - 1) // 2, len(order) // 2]]].mean()
