@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geomstats_shrink._backend import is_tensor, to_numpy
+from geomstats_shrink._data.indexes import as_column
 
 
 def covariate_columns(
@@ -44,7 +45,7 @@ def covariate_columns(
 
 def _table(covariates: Any, n: int) -> pd.DataFrame:
     if isinstance(covariates, Mapping):
-        covariates = {name: _on_host(column) for name, column in covariates.items()}
+        covariates = {name: _by_position(column) for name, column in covariates.items()}
     try:
         table = pd.DataFrame(_on_host(covariates))
     except ValueError as error:
@@ -59,6 +60,12 @@ def _table(covariates: Any, n: int) -> pd.DataFrame:
     if not table.columns.is_unique:
         raise ValueError(f"Covariate names repeat: {list(table.columns)}. Rename them.")
     return table.infer_objects()
+
+
+def _by_position(column: Any) -> Any:
+    """Drop the index, by which pandas would reorder the rows."""
+    column = as_column(column)
+    return column.array if isinstance(column, pd.Series) else _on_host(column)
 
 
 def _on_host(values: Any) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import Array, as_float64, to_float, to_numpy
+from geomstats_shrink._data.indexes import check_indexes
 from geomstats_shrink._data.inputs import check_labels
 from geomstats_shrink._data.moments import check_matrices_fit
 from geomstats_shrink._data.summary import Model, Summary
@@ -212,6 +213,7 @@ class TweedieGroupTest(Estimator):
         params = self._frozen_params()
         source = as_source(X, params.space.n, params.on_invalid)
         design = GroupDesign(source.shape[0], y, covariates, pairs, partial=False)
+        check_indexes(X=X, y=y, covariates=covariates, pairs=pairs, blocks=blocks)
         self._check_model(design.model, streamed=False)
         relabellings = _relabellings(design, blocks, params)
         sites = source.sites(mask)
@@ -242,6 +244,7 @@ class TweedieGroupTest(Estimator):
         params, earlier = self._frozen_params(), self._seen
         source = as_source(X, params.space.n, params.on_invalid)
         design = GroupDesign(source.shape[0], y, covariates, pairs, partial=True)
+        check_indexes(X=X, y=y, covariates=covariates, pairs=pairs)
         self._check_model(design.model, streamed=True)
         if earlier:
             earlier._check_design(design.model, design.keys)

@@ -3,6 +3,7 @@
 import numpy as np
 
 from geomstats_shrink._backend import Array, adopt, as_float64, to_numpy
+from geomstats_shrink._data.indexes import check_indexes
 from geomstats_shrink._data.inputs import check_weights
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Summary
@@ -32,6 +33,7 @@ def check_samples(
             )
         dropped = np.zeros(n, bool) if checked is None else to_numpy(checked) == 0
         source = LabelledSource(source, labels, dropped)
+    check_indexes(X=X, weights=weights, sites=labels)
     return source, source.sites(mask, earlier._sites if earlier else None), checked
 
 
