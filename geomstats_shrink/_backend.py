@@ -88,9 +88,27 @@ def with_gradient(
     return _CustomGradient.apply(x, value, pullback) if tracks_gradient(x) else value
 
 
-def to_numpy(x: Any) -> np.ndarray:
-    """Return ``x`` as a numpy array on the host, without its gradient."""
-    return x.detach().cpu().numpy() if is_tensor(x) else np.asarray(x)
+def to_numpy(x: Any, masked: float = np.nan) -> np.ndarray:
+    """Return ``x`` as a numpy array on the host, without its gradient.
+
+    The masked entries of a masked array, alone, in a list or on Dask, become ``masked``.
+    """
+    if is_tensor(x):
+        return x.detach().cpu().numpy()
+    if hasattr(x, "__dask_graph__"):
+        x = x.compute()
+    if not has_mask(x):
+        return np.asarray(x)
+    if isinstance(x, list | tuple):
+        return np.array([to_numpy(part, masked) for part in x])
+    return np.where(x.mask, masked, x.data if x.dtype.kind in "biuf" else x.astype("O"))
+
+
+def has_mask(x: Any) -> bool:
+    """Tell whether ``x``, or an array in this nested list, has a masked entry."""
+    if isinstance(x, list | tuple):
+        return any(map(has_mask, x))
+    return isinstance(x, np.ma.MaskedArray) and np.ma.is_masked(x)
 
 
 def to_float(x: Array | np.floating | float) -> float:
@@ -103,7 +121,7 @@ def adopt(x: Any) -> Array:
     if not is_tensor(x):
         if IS_TORCH and isinstance(x, list | tuple) and x and is_tensor(x[0]):
             return adopt(xp.stack(list(x)))
-        return np.asarray(x)
+        return to_numpy(x)
     if IS_TORCH:
         return x if tracks_gradient(x) else detach(x)
     if getattr(x, "requires_grad", False):

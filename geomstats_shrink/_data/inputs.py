@@ -10,6 +10,7 @@ from geomstats_shrink._backend import (
     adopt,
     as_float64,
     dtype_name,
+    has_mask,
     to_numpy,
 )
 
@@ -22,7 +23,7 @@ def is_dask(X: object) -> bool:
 def check_matrices(X: object, n: int) -> tuple[Array, str]:
     """Return ``X`` as a stack of n x n matrices, and the precision of the results."""
     try:
-        stack = _as_array(X)
+        stack = as_array(X)
     except ValueError as error:
         raise ValueError(
             "X must be rectangular. For sites with unequal counts, pass [n_samples, N, "
@@ -50,19 +51,13 @@ def check_shape(shape: tuple[int, ...], n: int) -> None:
         raise ValueError(f"X is empty: it has shape {shape}.")
 
 
-def _as_array(X: Any) -> Any:
+def as_array(X: Any) -> Any:
     """Return an array or a Dask array, with every mask that it or its parts have."""
     if hasattr(X, "dims") and hasattr(X, "data"):  # xarray
         X = X.data
-    if isinstance(X, list | tuple) and _has_mask(X):
-        return np.ma.stack([_as_array(part) for part in X])
+    if isinstance(X, list | tuple) and has_mask(X):
+        return np.ma.stack([as_array(part) for part in X])
     return X if is_dask(X) or np.ma.is_masked(X) else adopt(X)
-
-
-def _has_mask(X: Any) -> bool:
-    if isinstance(X, list | tuple):
-        return any(map(_has_mask, X))
-    return np.ma.is_masked(X)
 
 
 def check_weights(weights: object, n: int) -> Array:
@@ -77,7 +72,7 @@ def check_weights(weights: object, n: int) -> Array:
     if len(bad):
         raise ValueError(
             f"weights must be finite and non-negative; weights[{bad[0]}] is "
-            f"{values[bad[0]]}."
+            f"{values[bad[0]]}. For a weight that is missing or masked, give 0."
         )
     return as_float64(weights)
 
@@ -85,8 +80,9 @@ def check_weights(weights: object, n: int) -> Array:
 def check_labels(name: str, labels: object, n: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the sorted distinct labels, and each sample's position among them."""
     # Left to itself, numpy would turn a NaN in a list of strings into the label "nan".
-    listed = isinstance(labels, list | tuple)
-    values = np.array(labels, dtype=object) if listed else to_numpy(labels)
+    if isinstance(labels, list | tuple):
+        labels = np.array([None if has_mask(x) else x for x in labels], dtype=object)
+    values = to_numpy(labels)
     if values.shape != (n,):
         raise ValueError(
             f"{name} must have one label per sample, shape ({n},); got {values.shape}."

@@ -3,7 +3,7 @@
 import numpy as np
 
 from geomstats_shrink._backend import Array, adopt, as_float64
-from geomstats_shrink._data.inputs import check_matrices
+from geomstats_shrink._data.inputs import as_array, check_matrices, is_dask
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.validity import Encoder, Faults
 from geomstats_shrink.charts import Chart
@@ -21,16 +21,18 @@ def point_coordinates(
     """Check and encode one matrix ``[N, N]``, or one per site ``[*site_shape, N, N]``.
 
     ``policy`` is the caller's ``on_invalid``, if it has one; it applies to a field only.
+    With a policy, a masked matrix is a gap. Without one it is refused, as NaN is.
     Returns coordinates ``[1 or p, q]``, and flags (1 or 0) or None if all are valid.
     """
-    points = adopt(given)
+    points = as_array(given)
     shape, size = tuple(points.shape), (chart.n, chart.n)
     if sites is None or shape == size:
         sites, policy = Sites.of((), None), None
     if shape != (*sites.shape, *size):
         raise ValueError(f"{name} must have shape {(*sites.shape, *size)}; got {shape}.")
-    points, dtype = check_matrices(points[None], chart.n)
-    rows = as_float64(sites.gather(points[0]), like)
+    points = points.compute() if is_dask(points) else points
+    points, dtype = check_matrices((points if policy else adopt(points))[None], chart.n)
+    rows = sites.gather(points[0])
     z, valid, codes = Encoder(chart, policy or "raise", dtype)(rows[None])
 
     def locate(_: int, site: int) -> str:
@@ -43,4 +45,4 @@ def point_coordinates(
             way_out = ", or leave such sites out with mask=" if sites.shape else ""
             raise ValueError(f"{faults.describe(locate)} Correct {name}{way_out}.")
         faults.enforce(policy, locate)
-    return z[0], None if valid is None else valid[0]
+    return as_float64(z[0], like), None if valid is None else as_float64(valid[0], like)

@@ -33,7 +33,7 @@ class Sites:
         """Select the sites of ``shape`` that ``mask`` marks; all if it is None."""
         if mask is None:
             return cls(shape, np.arange(math.prod(shape)), labels)
-        flags = to_numpy(mask)
+        flags = to_numpy(mask, masked=False)
         if flags.shape != shape:
             raise ValueError(
                 f"mask has shape {flags.shape}, but the sites have shape {shape}. Give "

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geomstats_shrink._backend import is_tensor, to_numpy
+from geomstats_shrink._backend import has_mask, is_tensor, to_numpy
 from geomstats_shrink._data.indexes import as_column
+from geomstats_shrink._data.inputs import is_dask
 
 
 def covariate_columns(
@@ -44,6 +45,8 @@ def covariate_columns(
 
 
 def _table(covariates: Any, n: int) -> pd.DataFrame:
+    if isinstance(covariates, np.ndarray) and covariates.dtype.names:
+        covariates = {name: covariates[name] for name in covariates.dtype.names}
     if isinstance(covariates, Mapping):
         covariates = {name: _by_position(column) for name, column in covariates.items()}
     try:
@@ -69,7 +72,11 @@ def _by_position(column: Any) -> Any:
 
 
 def _on_host(values: Any) -> Any:
-    return to_numpy(values) if is_tensor(values) else values
+    """Convert what pandas cannot read. A masked entry becomes NaN."""
+    if isinstance(values, list | tuple) and has_mask(values):
+        return [_on_host(part) for part in values]  # numpy would write NaN as text
+    foreign = is_tensor(values) or is_dask(values) or has_mask(values)
+    return to_numpy(values)[()] if foreign else values
 
 
 def _levels(name: str, column: pd.Series, partial: bool) -> list[Any]:

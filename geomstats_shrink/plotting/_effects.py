@@ -41,7 +41,7 @@ def plot_effects(
     matplotlib.axes.Axes
     """
     x, y = to_numpy(raw), to_numpy(corrected)
-    chosen = np.zeros(x.shape, bool) if selected is None else to_numpy(selected) != 0
+    chosen = np.zeros(x.shape, bool) if selected is None else to_numpy(selected, 0) != 0
     shapes = {"corrected": (y.shape, x.shape), "selected": (chosen.shape, x.shape)}
     if interval is not None:
         shapes["interval"] = to_numpy(interval).shape, (*x.shape, 2)

@@ -115,7 +115,7 @@ def plot_overlay(
                 f"{to_numpy(other).shape}."
             )
     present = np.isfinite(values)
-    colored = present if where is None else present & (to_numpy(where) != 0)
+    colored = present if where is None else present & (to_numpy(where, 0) != 0)
     grey = present * 0.25
     if background is not None:
         grey = np.nan_to_num(to_numpy(background).astype(float), posinf=0, neginf=0)
