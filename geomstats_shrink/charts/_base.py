@@ -12,7 +12,8 @@ class Chart(ABC):
 
     Subclass it, write the two maps, and pass the class to `register_chart`. The
     estimators check their input first, so the maps only see float64 backend arrays of
-    valid points, with exactly one batch axis.
+    valid points, with exactly one batch axis. A chart whose maps are not inverse to each
+    other is refused.
 
     Parameters
     ----------

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_shrink._backend import Array, as_float64, to_numpy
+from geomstats_shrink._backend import Array, as_float64, to_numpy, xp
+from geomstats_shrink._linalg.symmetric import symmetrize
 from geomstats_shrink.charts._base import Chart
+from geomstats_shrink.charts._tangent import TangentChart
 
 _FACTORIES: dict[type, Callable[[Any], Chart | None]] = {}
 
@@ -33,7 +35,8 @@ def get_chart(space: Any) -> Chart:
     Raises
     ------
     ValueError
-        If there is none, or if its distances are not those of the metric.
+        If there is none, if its distances are not those of the metric, or if its two maps
+        are not inverse to each other.
     """
     check_space(space)
     for metric_class in type(space.metric).__mro__:
@@ -93,4 +96,24 @@ def verified(chart: Chart, space: Any) -> Chart:
                 f"two points at distance {theirs:.6g} get coordinates {ours:.6g} apart. "
                 "Register a chart that fits the metric, with register_chart."
             )
+    # Its own maps are inverse, but rounding hides that far from its base point.
+    if type(chart) is not TangentChart:
+        _check_inverse(chart, points)
     return chart
+
+
+def _check_inverse(chart: Chart, points: Array) -> None:
+    # With their inverses, there are entries and logarithms of either sign.
+    points = xp.concatenate([points, chart._project(symmetrize(xp.linalg.inv(points)))])
+    given = to_numpy(points).copy()  # in case a map works in place
+    back = to_numpy(chart.from_coordinates(chart.to_coordinates(points)))
+    if back.shape != given.shape:
+        problem = f"points of shape {given.shape} come back with shape {back.shape}"
+    elif not (gap := abs(back - given).max()) < 1e-5:
+        problem = f"a point comes back with an entry that is off by {gap:.3g}"
+    else:
+        return
+    raise ValueError(
+        f"{type(chart).__name__}.from_coordinates is not the inverse of to_coordinates: "
+        f"{problem}. Make it undo each step of to_coordinates, scale factors included."
+    )

@@ -76,6 +76,34 @@ def test_mistakes_in_a_users_chart_are_named(rng):
         register_chart(space.metric, Naive)
 
 
+WRONG_INVERSES = {
+    "no factor": lambda z: matrices(z * np.r_[1, 1, 2**0.5]),
+    "another order": lambda z: matrices(z[:, [1, 0, 2]]),
+    "a little large": lambda z: 1.001 * matrices(z),
+    "right for large matrices": lambda z: matrices(np.c_[abs(z[:, :2]), z[:, 2]]),
+    "NaN": lambda z: np.nan * matrices(z),
+    "one point only": lambda z: matrices(z[0]),
+}
+
+
+@pytest.mark.parametrize("inverse", WRONG_INVERSES.values(), ids=WRONG_INVERSES)
+@pytest.mark.parametrize("is_exact", [True, False])
+def test_a_chart_whose_maps_are_not_inverse_is_refused(rng, inverse, is_exact):
+    class OneWay(Naive):
+        exact = is_exact
+
+        def from_coordinates(self, z):
+            return native(inverse(np.asarray(z)))
+
+    X, space = random_study(rng, 2, (), 2), spd.SPDMatrices(2).equip_with_metric(Child)
+    message = r"OneWay\.from_coordinates is not the inverse"
+    with pytest.raises(ValueError, match=message):
+        SiteFrechetMean(space, chart=OneWay(space)).fit(X)
+    register_chart(Child, OneWay)
+    with pytest.raises(ValueError, match=message):
+        SiteFrechetMean(space).partial_fit(X)
+
+
 @pytest.mark.parametrize("name", ["euclidean", "power 1/2", "power 2"])
 def test_a_chart_onto_a_cone_knows_its_image(name):
     z = native([[1.0, 1, 0], [1, -1, 0], [1, 1, 2], [np.nan, 1, 0]])
