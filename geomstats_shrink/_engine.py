@@ -61,8 +61,10 @@ def summarize(
     reduction = _reduce(source, sites, design, params, chart, regions)
     if source.nan_is_missing:
         reduction.faults.found.pop(Fault.NOT_FINITE, None)
-    reduction.faults.enforce(
-        params.on_invalid, lambda sample, row: source.locate(sample, sites.index[row])
+    reduction.faults.review(
+        params.on_invalid,
+        lambda sample, row: source.locate(sample, sites.index[row]),
+        sum(to_float(m.count.sum()) for m in reduction.moments[: len(design.keys)]),
     )
 
     n_samples, total = source.shape[0], float(source.shape[0])
@@ -175,7 +177,7 @@ def _reduce(
     chart: Chart,
     regions: Regions | None = None,
 ) -> _Reduction:
-    encoder = Encoder(chart, params.on_invalid, source.dtype)
+    encoder = Encoder(chart, params.on_invalid, source.dtype, doubts=True)
     job = partial(_reduce_tile, encoder, design, len(sites) if regions else None)
     # torch spreads elementwise work over its own threads, but not eigh.
     serial = IS_TORCH and (chart.n <= 3 or source.tracks_gradient)

@@ -19,6 +19,7 @@ from geomstats_shrink._backend import (
 )
 from geomstats_shrink._errors import warn
 from geomstats_shrink._linalg import spectral
+from geomstats_shrink._linalg.conditioning import NEAR_SINGULAR, Conditioning
 from geomstats_shrink._linalg.definiteness import (
     SYMMETRY_TOLERANCE,
     largest_entry,
@@ -30,11 +31,20 @@ from geomstats_shrink.charts import Chart
 POLICIES = ("raise", "omit", "clip")
 CLIP_FLOOR = 1e-6
 """Floor of ``on_invalid="clip"``, relative to the Frobenius norm of the matrix."""
+# A few odd matrices are accidents. Above this share, they are a trait of the data.
+_COMMON = 0.05
+# How far rounding to float32 may lift a zero eigenvalue, if the diagonal is 1.
+_STORAGE_ERROR = 2 * float(np.finfo("float32").eps)
+
+Locate = Callable[[int, int], str]
+"""Names the matrix of a (sample, site)."""
 
 
 class Fault(IntEnum):
-    """What is wrong with a matrix."""
+    """What is wrong with a matrix. One with a negative code is valid, but in doubt."""
 
+    INACCURATE = -2
+    NEAR_SINGULAR = -1
     NONE = 0
     NOT_FINITE = 1
     ZERO = 2
@@ -43,6 +53,7 @@ class Fault(IntEnum):
     RANK_DEFICIENT = 5
     ASYMMETRIC = 6
     OFF_MANIFOLD = 7
+    UNEVEN_SCALES = 8
 
 
 _CAUSES = {
@@ -53,8 +64,15 @@ _CAUSES = {
     Fault.RANK_DEFICIENT: "rank-deficient (the least eigenvalue is zero up to rounding)",
     Fault.ASYMMETRIC: "not symmetric",
     Fault.OFF_MANIFOLD: "not correlation matrices (the diagonal is not 1)",
+    Fault.UNEVEN_SCALES: "with channels on scales so far apart that rounding hides the "
+    "smaller ones",
 }
-_CLIPPABLE = [Fault.INDEFINITE, Fault.RANK_DEFICIENT]
+_CLIPPABLE = [Fault.INDEFINITE, Fault.RANK_DEFICIENT, Fault.UNEVEN_SCALES]
+_RESCALE = (
+    "The diagonal shows the channels' scales. If they have different units, as EEG and "
+    "MEG do, divide each channel by its typical size, the same in all matrices. If a "
+    "channel is flat, drop it."
+)
 # These point to a mistake in the layout rather than to a failed measurement.
 _FATAL = {
     Fault.ASYMMETRIC: "Check the order of the axes and components, or pass the "
@@ -89,15 +107,48 @@ class Faults:
             found[fault] = (before + count, min(first, earlier))
         return Faults(found)
 
-    def enforce(self, policy: str, locate: Callable[[int, int], str]) -> None:
-        """Raise or warn as the policy demands. ``locate`` names a (sample, site)."""
+    def only(self, *kinds: Fault) -> "Faults":
+        """Keep these kinds."""
+        return Faults({kind: self.found[kind] for kind in kinds if kind in self.found})
+
+    def __len__(self) -> int:
+        return sum(count for count, _ in self.found.values())
+
+    def review(self, policy: str, locate: Locate, n_used: float) -> None:
+        """Enforce the policy on a whole fit, and warn of doubts about its matrices."""
+        uneven = self.only(Fault.UNEVEN_SCALES)
+        if policy == "clip" and len(uneven) > n_used / 2:
+            raise ValueError(
+                f"{uneven.describe(locate)} Clipping would erase them. {_RESCALE}"
+            )
+        self.only(*_CAUSES).enforce(policy, locate)
+        if policy == "omit" and len(uneven) > _COMMON * n_used:
+            warn(f"{uneven.describe(locate)} These matrices were omitted. {_RESCALE}")
+        elif inaccurate := self.only(Fault.INACCURATE):
+            warn(
+                f"The channels' scales are far apart in {inaccurate._where(locate)}. "
+                f"Rounding may spoil the results for the smaller ones. {_RESCALE}"
+            )
+        if len(singular := self.only(Fault.NEAR_SINGULAR)) > _COMMON * n_used:
+            warn(
+                f"Found {singular._where(locate, 'near-singular ')}: the least "
+                f"eigenvalue is below {NEAR_SINGULAR:g} of the greatest. Such "
+                "eigenvalues are mostly noise, yet they rule a logarithm or an inverse. "
+                "They come from filtered or short time series, or an average reference. "
+                "Regularise the matrices, as with sklearn.covariance.ledoit_wolf, or use "
+                "fewer regions or channels."
+            )
+
+    def enforce(self, policy: str, locate: Locate) -> None:
+        """Raise or warn as the policy demands."""
         for fault, fix in _FATAL.items():
-            if fault in self.found:
-                alone = Faults({fault: self.found[fault]})
+            if alone := self.only(fault):
                 raise ValueError(f"{alone.describe(locate)} {fix}")
         if not self.found or policy == "omit":
             return
         summary = self.describe(locate)
+        if Fault.UNEVEN_SCALES in self.found:
+            summary += f" {_RESCALE}"
         if policy == "clip":
             warn(
                 f"{summary} Eigenvalues were clipped to {CLIP_FLOOR:g} times the norm of "
@@ -115,22 +166,28 @@ class Faults:
             )
         raise ValueError(message)
 
-    def describe(self, locate: Callable[[int, int], str]) -> str:
+    def describe(self, locate: Locate) -> str:
         """Say how many matrices are invalid, which is the first, and why."""
-        total = sum(count for count, _ in self.found.values())
-        first = min(where for _, where in self.found.values())
         causes = "; ".join(f"{self.found[f][0]} {_CAUSES[f]}" for f in sorted(self.found))
-        noun = "matrix" if total == 1 else "matrices"
-        return f"{total} invalid {noun}, the first at {locate(*first)}: {causes}."
+        return f"{self._where(locate, 'invalid ')}: {causes}."
+
+    def _where(self, locate: Locate, adjective: str = "") -> str:
+        first = min(where for _, where in self.found.values())
+        noun = "matrix" if len(self) == 1 else "matrices"
+        return f"{len(self)} {adjective}{noun}, the first at {locate(*first)}"
 
 
 @dataclass(frozen=True)
 class Encoder:
-    """Turns unchecked matrices, stored in precision ``dtype``, into coordinates."""
+    """Turns unchecked matrices, stored in precision ``dtype``, into coordinates.
+
+    Its codes include the negative ones only if it is asked for ``doubts``.
+    """
 
     chart: Chart
     policy: str
     dtype: str
+    doubts: bool = False
 
     def __call__(self, block: Array) -> tuple[Array, Array | None, np.ndarray | None]:
         """Encode ``[n, p, N, N]``. A matrix with a masked entry is missing.
@@ -151,15 +208,16 @@ class Encoder:
         block = as_float64(block)
         shape = tuple(block.shape[:2])
         tolerance = rank_tolerance(self.chart.n, self.dtype)
-        z, sound = self.chart._screen(block, tolerance)
+        z, sound = self.chart._screen(block, max(tolerance, NEAR_SINGULAR))
         if sound.all():
             return z.reshape((*shape, -1)), None, None
 
         doubtful = flatnonzero(~sound)
         matrices = block[np.unravel_index(doubtful, shape)]
         faults = diagnose(self.chart, matrices, tolerance)
+        faults = faults if self.doubts else faults.clip(Fault.NONE)
         clipped = np.isin(faults, _CLIPPABLE) & (self.policy == "clip")
-        usable = (faults == Fault.NONE) | clipped
+        usable = (faults <= Fault.NONE) | clipped
         matrices = symmetrize(matrices[np.flatnonzero(usable)])
         if clipped.any():
             among = np.flatnonzero(clipped[usable])
@@ -191,19 +249,47 @@ def diagnose(chart: Chart, matrices: Array, tolerance: float) -> np.ndarray:
         matrices = matrices[rest]
         skew = largest_entry(matrices - transpose(matrices))
         asymmetric = skew > SYMMETRY_TOLERANCE * abs(diagonal(matrices)).mean(-1)
-        values = xp.linalg.eigvalsh(symmetrize(matrices))
-        low, high = values[:, 0], values[:, -1]
+        found = Conditioning.of(matrices, xp.linalg.eigvalsh(symmetrize(matrices)))
         with np.errstate(all="ignore"):
             moved = largest_entry(chart._project(matrices) - matrices)
         tests = {
             Fault.ASYMMETRIC: asymmetric,
-            Fault.NO_POSITIVE: high <= 0,
-            Fault.INDEFINITE: low < -tolerance * high,
-            Fault.RANK_DEFICIENT: low <= tolerance * high,
+            **_not_definite(found, tolerance, chart.n),
             Fault.OFF_MANIFOLD: moved > SYMMETRY_TOLERANCE,
+            **_in_doubt(found, chart._eigenvalue_power),
         }
         faults[rest] = np.select([to_numpy(t) for t in tests.values()], list(tests))
     return faults
+
+
+def _not_definite(c: Conditioning, tolerance: float, n: int) -> dict[Fault, Array]:
+    """Test n x n matrices for each fault in turn."""
+    rounding = np.where(c.was_float32, rank_tolerance(n, "float32"), tolerance)
+    singular = c.low <= tolerance * c.high
+    # Storage in float32 can make a zero eigenvalue positive. Tensor fits floor theirs at
+    # about that size on purpose, so up to 3 x 3 only an average reference is sought.
+    was_zero = (c.common <= rounding * c.high) | (
+        (n > 3) & (c.free_low <= _STORAGE_ERROR)
+    )
+    # Blame the scales if the matrix is sound without them, or if they are extreme.
+    uneven = c.scales < np.where(c.free_low > rounding * c.free_high, 1e-2, 1e-10)
+    return {
+        Fault.NO_POSITIVE: c.high <= 0,
+        Fault.INDEFINITE: c.low < -rounding * c.high,
+        Fault.UNEVEN_SCALES: singular & uneven & (c.scales > 0),
+        Fault.RANK_DEFICIENT: singular | (c.was_float32 & was_zero),
+    }
+
+
+def _in_doubt(c: Conditioning, power: float) -> dict[Fault, Array]:
+    """Test valid matrices, for a chart that takes this power of their eigenvalues."""
+    # eigh errs by eps times the greatest eigenvalue: 1e-6 of one that is 1e-10 of it.
+    limit = 1e-10 ** (1 / max(1, abs(power)))
+    lost = (c.low < limit * c.high) & (c.scales < limit**0.5) & c.coupled
+    return {
+        Fault.INACCURATE: lost & (power != 1),
+        Fault.NEAR_SINGULAR: (c.free_low < NEAR_SINGULAR * c.free_high) & (power <= 0),
+    }
 
 
 def _clip(matrices: Array, tolerance: float) -> Array:

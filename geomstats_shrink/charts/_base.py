@@ -32,6 +32,8 @@ class Chart(ABC):
     """
 
     exact: bool = True
+    # The power of the eigenvalues that the coordinates follow; 0 is the logarithm.
+    _eigenvalue_power: float = 0.0
 
     def __init__(self, space: Any) -> None:
         self.n: int = space.n

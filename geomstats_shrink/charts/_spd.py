@@ -21,6 +21,8 @@ from geomstats_shrink.charts._base import Chart, OntoChart
 class EuclideanChart(Chart):
     """The entries themselves. The image is the positive-definite cone."""
 
+    _eigenvalue_power = 1.0
+
     def to_coordinates(self, points: Array) -> Array:
         """Return ``vec(X)``."""
         return vec(symmetrize(points))
@@ -40,7 +42,7 @@ class PowerChart(Chart):
     def __init__(self, space: Any) -> None:
         super().__init__(space)
         self._diffeo = space.metric.diffeo
-        self._power = float(self._diffeo.power)
+        self._power = self._eigenvalue_power = float(self._diffeo.power)
         self._factor = math.sqrt(space.metric.image_space.metric.scale)
 
     def to_coordinates(self, points: Array) -> Array:

@@ -53,5 +53,6 @@ def test_a_solver_that_does_not_converge_says_so(rng, space, monkeypatch):
 def test_round_trip_of_ill_conditioned_connectomes(data_dir, name):
     with np.load(data_dir / "connectomes-tga" / "tga.npz") as data:
         X = data["control"][:2]
-    mean = SiteFrechetMean(SPACES[name](86)).fit(X[None])
+    with pytest.warns(UserWarning, match="2 near-singular"):
+        mean = SiteFrechetMean(SPACES[name](86)).fit(X[None])
     assert_close(mean.estimate_, X, atol=1e-6)

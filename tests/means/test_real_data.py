@@ -72,4 +72,5 @@ def test_ill_conditioned_connectomes(data_dir):
     with np.load(data_dir / "connectomes-tga" / "tga.npz") as data:
         X = data["control"]
     expected = matrices(coordinates(X).mean(0))
-    assert_close(fit(SureFullFrechetMean, X).estimate_, expected, atol=1e-8)
+    with pytest.warns(UserWarning, match="23 near-singular"):
+        assert_close(fit(SureFullFrechetMean, X).estimate_, expected, atol=1e-8)
