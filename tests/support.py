@@ -12,6 +12,8 @@ import pytest
 ON_TORCH = gs.__name__.endswith("pytorch")
 torch_only = pytest.mark.torch_only
 numpy_only = pytest.mark.numpy_only
+# For a test of something else, in a study so small that its effects draw a warning.
+unsized = pytest.mark.filterwarnings("ignore:.*too few samples to size an effect")
 DEMO = "geomstats-shrink demo -o demo"
 
 

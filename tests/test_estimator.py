@@ -18,7 +18,7 @@ from geomstats_shrink import (
     _result,
     log_euclidean_spd,
 )
-from tests.support import assert_close, host, native, random_study, uneven_study
+from tests.support import assert_close, host, native, random_study, uneven_study, unsized
 
 Y = np.arange(12) % 2
 # Each estimator, with parameters that would change its results.
@@ -65,6 +65,7 @@ def test_later_parameters_change_no_result(X, method, way):
         assert_same(ours, expected, name)
 
 
+@unsized
 def test_the_next_batch_takes_the_new_parameters_whatever_was_read(X):
     space = log_euclidean_spd(2)
     expected = TweedieGroupTest(space, method="mom").fit(X, Y).noncentrality_

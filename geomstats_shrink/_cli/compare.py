@@ -133,11 +133,14 @@ def _publish(test: TweedieGroupTest, people: Participants | None, job: Run) -> s
             name = f"noncentrality_{end}"
             maps[name] = interval[..., side]
             meanings[name] = f"The {end} end of their {100 * options.level:g}% intervals."
-    for name, values in maps.items():
-        # In a map of p-values, a background of 0 would pass every threshold.
-        job.add_map(name, values, meanings[name], outside=name in _P_VALUES)
-    job.add_map("valid_count", test.n_samples_, "Valid subjects, or pairs.")
     tested = np.isfinite(maps["t2"])
+    for name, values in maps.items():
+        # In a map of p-values, a background of 0 would pass every threshold. An effect
+        # that cannot be sized stays NaN, as 0 would say that there is none.
+        background = float(name in _P_VALUES) if job.is_image else np.nan
+        filled = np.where(tested, values, values.dtype.type(background))
+        job.add_map(name, filled, meanings[name], outside=np.nan)
+    job.add_map("valid_count", test.n_samples_, "Valid subjects, or pairs.")
     job.add_map("mask", tested, f"The {job.site}s tested.")
 
     rule = {key: getattr(options, key) for key in ("fwe", "fdr", "top", "smooth")}
@@ -157,15 +160,17 @@ def _publish(test: TweedieGroupTest, people: Participants | None, job: Run) -> s
         "n_clusters": len(rows) if job.is_image else None,
         "least": {name: np.nanmin(maps[name]) for name in _P_VALUES if name in maps},
     }
-    words, outcome = _describe_selection(job, fitted)
+    sized = not np.isnan(maps["noncentrality"]).all()
+    words, outcome = _describe_selection(job, fitted, sized)
     adjusted = dict.fromkeys(name.partition(": ")[0] for name in test.summary_.covariates)
     shown = {"maps": maps, "selected": selected, "findings": rows, "adjusted": adjusted}
+    shown["sized"] = sized
     groups = {"group": people.y} if people else {}
     job.finish(test.summary_, fitted, groups, rule=words, outcome=outcome, **shown)
     return outcome
 
 
-def _describe_selection(job: Run, fitted: dict[str, Any]) -> tuple[str, str]:
+def _describe_selection(job: Run, fitted: dict[str, Any], sized: bool) -> tuple[str, str]:
     """Put into words the rule of selection, and what it found."""
     options = job.options
     share = f"{fitted['n_selected']:,} of {count(fitted['n_tested'], job.site)}"
@@ -173,7 +178,8 @@ def _describe_selection(job: Run, fitted: dict[str, Any]) -> tuple[str, str]:
         share += f", in {count(fitted['n_clusters'], 'cluster')},"
     if options.top:
         smoothed = f", smoothed by a box of {options.smooth}" * bool(options.smooth)
-        rule = f"the top {100 * options.top:g}% by corrected non-centrality{smoothed}"
+        measure = "corrected non-centrality" if sized else "p-value"
+        rule = f"the top {100 * options.top:g}% by {measure}{smoothed}"
         return rule, f"{share} are {rule}. That is a ranking, not a test."
     kind = "family-wise error" if options.fwe else "false discovery"
     rule = f"a {kind} rate of {options.fwe or options.fdr:g}"

@@ -1,29 +1,41 @@
-"""Refusing designs that cannot be tested, and options that cannot be combined."""
+"""Refusing designs and options that cannot work, and warning of those that work badly."""
 
 from collections.abc import Sequence
+
+import numpy as np
 
 from geomstats_shrink._backend import Array, flatnonzero, to_float
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._data.summary import Model
+from geomstats_shrink._data.summary import Model, Summary
 from geomstats_shrink._engine import Params
 from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._groups.contrast import contrast
+from geomstats_shrink._groups.spreads import LEVEL
+from geomstats_shrink._noncentrality.api import FEW_DFD
 
 
 def check_unequal(model: Model, moderated: bool, n_permutations: int) -> None:
     """Refuse what assumes that the groups share a covariance."""
-    clashes = {
+    if clashes := _clashes(model, moderated, n_permutations):
+        raise ValueError(
+            f"equal_covariance=False cannot be combined with {clashes[0]}. Drop one."
+        )
+
+
+def _clashes(model: Model, moderated: bool, n_permutations: int) -> list[str]:
+    used = {
         "moderated=True": moderated,
         "n_permutations": n_permutations,
         "covariates": model.covariates,
         "pairs": model.kind == "paired",
     }
-    for name, used in clashes.items():
-        if used:
-            raise ValueError(
-                f"equal_covariance=False cannot be combined with {name}. Drop one."
-            )
+    return [name for name, value in used.items() if value]
+
+
+def _least_unequal(q: int) -> int:
+    """Return the group size from which the unequal test at 5% rejects under 6%."""
+    return 2 * q + 6
 
 
 def check_testable(
@@ -65,15 +77,45 @@ def check_independent(site: Sequence[Moments], covariates: Sequence[str]) -> Non
 
 
 def warn_of_small_groups(groups: Sequence[Moments], tested: Array, sites: Sites) -> None:
-    """Warn where the approximate law for unequal covariances rejects too often.
-
-    At this size and above, a 5% test rejects under 6% of the time in simulation.
-    """
-    least = 2 * groups[0].mean.shape[1] + 6
+    """Warn where the approximate law for unequal covariances rejects too often."""
+    least = _least_unequal(groups[0].mean.shape[1])
     rows = flatnonzero(tested & ((groups[0].count < least) | (groups[1].count < least)))
     if len(rows):
         warn(
             f"{sites.describe(rows)} have a group of fewer than {least} samples. With "
             "equal_covariance=False their p-values may be too small. Add samples, or use "
             "smaller matrices."
+        )
+
+
+def warn_of_spreads(size: float, summary: Summary, q: int, params: Params) -> None:
+    """Warn if the predicted ``size`` is twice the level, with a cure for this design."""
+    if size < 2 * LEVEL:
+        return
+    clashes = _clashes(summary._model, params.moderated, params.n_permutations)
+    least, instead = _least_unequal(q), "Compare groups of equal size, which suffer less"
+    if summary._model.covariates:
+        cure = f"{instead}; equal_covariance=False takes no covariates"
+    elif min(summary.group_sizes.values()) < least:
+        cure = f"{instead}; equal_covariance=False needs {least} samples in each group"
+    else:
+        without = f", without {' or '.join(clashes)}" * bool(clashes)
+        cure = f"Use equal_covariance=False{without}"
+    warn(
+        "The smaller group varies more than the larger, so the p-values are too small, "
+        f"those from permutations too: a {LEVEL:.0%} test would reject about {size:.0%} "
+        f"of true nulls. {cure}."
+    )
+
+
+def warn_of_unsized(dfd: np.ndarray, sites: Sites, params: Params) -> None:
+    """Warn where F can be tested, but says too little of an effect's size."""
+    rows = np.flatnonzero(dfd <= FEW_DFD)
+    if len(rows):
+        plain = params.equal_covariance and not params.moderated
+        warn(
+            f"{sites.describe(rows)} have too few samples to size an effect: F has "
+            f"{FEW_DFD} or fewer denominator degrees of freedom. Their non-centralities "
+            "and effect sizes are given as NaN, and only their p-values count. Add "
+            f"samples, or use smaller matrices{' or moderated=True' * plain}."
         )

@@ -24,7 +24,7 @@ from geomstats_shrink._groups.design import GroupDesign
 from geomstats_shrink._groups.familywise import Familywise, max_statistic
 from geomstats_shrink._groups.relabel import Relabellings
 from geomstats_shrink._groups.results import GroupResult
-from geomstats_shrink._groups.selection import box_smooth, top_share
+from geomstats_shrink._groups.selection import ranking, top_share
 from geomstats_shrink._groups.tfce import max_tfce
 from geomstats_shrink._groups.wilks import PermutedWilks
 from geomstats_shrink._noncentrality.api import check_options
@@ -54,11 +54,13 @@ class TweedieGroupTest(Estimator):
     moderated : bool
         Shrink each site's covariance toward those of the others. This gains power in
         small studies, and works with fewer samples than coordinates. Its parametric
-        p-values rest on a prior and can be too small, so report ``pvalue_fwe_``.
+        p-values hold on average over sites, and are too small at the noisiest, so report
+        ``pvalue_fwe_``.
     equal_covariance : bool
         If false, each group has its own covariance and the F law is approximate:
         it warns of a group with fewer than 2q + 6 samples. That cannot be combined with
-        ``moderated``, permutations, covariates or pairs.
+        ``moderated``, permutations, covariates or pairs. If true, it warns when the
+        smaller group varies so much more that a 5% test would reject 10% of true nulls.
     n_permutations : int
         How many relabellings to draw for ``pvalue_fwe_``. If the design has no more than
         that, all are used.
@@ -102,7 +104,8 @@ class TweedieGroupTest(Estimator):
     tfce_ : array, shape=[*site_shape]
         The enhanced map of z scores. Needs ``tfce=True``.
     noncentrality_ : array, shape=[*site_shape]
-        The non-centralities, as estimated by ``method``.
+        The non-centralities, as estimated by ``method``. They, and all that comes from
+        them, are NaN with a warning where the second of ``df_`` is 4 or less.
     noncentrality_mom_ : array, shape=[*site_shape]
         Their raw moment estimates, which selection biases.
     noncentrality_interval_ : array, shape=[*site_shape, 2]
@@ -266,6 +269,7 @@ class TweedieGroupTest(Estimator):
         ----------
         top : float, optional
             The share of tested sites with the largest ``noncentrality_``, rounded up.
+            Tested sites that have none come last, in the order of their p-values.
         fdr : float, optional
             The false discovery rate to allow.
         fwe : float, optional
@@ -289,11 +293,11 @@ class TweedieGroupTest(Estimator):
         fit: GroupResult = self._fitted_result()
         if rule != "top":
             return (fit.qvalue_() if rule == "fdr" else fit.pvalue_fwe_()) <= float(share)
-        values, f = fit.noncentrality_(), fit.f_statistic_()
         if smooth is not None:
             fit.sites.check_grid("smooth")
-            values = box_smooth(values, smooth)
-        return as_float64(top_share(to_numpy(values), to_numpy(f), share), values) > 0
+        f = fit.f_statistic_()
+        values = ranking(to_numpy(fit.noncentrality_()), to_numpy(fit.pvalue_()), smooth)
+        return as_float64(top_share(values, to_numpy(f), share), f) > 0
 
     # Checks, all made before any matrix is read.
 

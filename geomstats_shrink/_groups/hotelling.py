@@ -1,30 +1,35 @@
 """Hotelling's T2 at each site, with its F law: plain, moderated or unequal."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import and_
 from typing import TypeVar
 
+import numpy as np
+
 from geomstats_shrink._backend import (
     Array,
     add_up,
+    as_float64,
     diagonal,
     eye,
     flatnonzero,
     ratio,
+    to_float,
+    to_numpy,
     tracks_gradient,
     xp,
 )
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._errors import warn
 from geomstats_shrink._groups.contrast import Contrast, bordered, contrast
+from geomstats_shrink._groups.null_law import fit_null_law, traces
 from geomstats_shrink._linalg.elimination import eliminate
 from geomstats_shrink._linalg.symmetric import transpose, unvec, unvec_last, vec
 from geomstats_shrink._noncentrality.api import FEW_SITES
 from geomstats_shrink._parallel import slices, thread_map
 from geomstats_shrink._rules.covariance import SampleCovariances
-from geomstats_shrink._rules.sure import reciprocal
 
 R = TypeVar("R")
 
@@ -57,6 +62,10 @@ class CovariancePrior:
     target: Array
     spread: Array
 
+    def added_to(self, scatter: Array) -> Array:
+        """Return ``(E + Psi) / a``, with sites on the last axis."""
+        return self.spread * scatter + self.target[..., None]
+
 
 @dataclass(frozen=True)
 class Comparison:
@@ -78,26 +87,35 @@ class Comparison:
             f = distance * dfd / q
             return Statistics(r * distance, f, dfd, r, found.factor, testable)
 
-        return self._statistics(block)
+        return _joined(self._map(block))
 
     def moderated(self, prior: CovariancePrior) -> Statistics:
-        """Return the same with ``E + Psi`` for E and ``r + nu`` for r.
+        """Return the same with ``E + Psi`` for E and ``r + nu`` for r, and a fitted law.
 
         Both are divided by a, so that an infinite nu needs no special case.
         """
 
-        def block(groups: list[Moments]) -> Statistics:
+        def block(groups: list[Moments]) -> tuple[Statistics, np.ndarray]:
             found, t = contrast(groups, self.n_covariates), prior.spread
             q, r = len(found.difference), found.dof
-            scatter = t * found.scatter + prior.target[..., None]
+            scatter = prior.added_to(found.scatter)
             floors = t * found.floors + 1e-12 * diagonal(prior.target)[:, None]
             distance, regular = _mahalanobis(scatter, found, floors)
             t2 = distance * (t * (r + q + 1) + 1)
             f = distance * (t * (r + 2) + 1) / q
             testable = found.estimable & regular & found.varies
-            return Statistics(t2, f, r + 2 + reciprocal(t), r, found.factor, testable)
+            residuals = traces(scatter, found.scatter, flatnonzero(testable & (r >= 2)))
+            return Statistics(t2, f, r, r, found.factor, testable), residuals
 
-        return self._statistics(block)
+        parts, residuals = zip(*self._map(block), strict=True)
+        found, q = _joined(parts), len(prior.target)
+        r = to_numpy(found.dof)
+        dof = r[to_numpy(found.testable) & (r >= 2)]
+        if dof.sum() <= q:  # the target is singular
+            return replace(found, testable=found.testable & False)
+        t = to_float(prior.spread)
+        scale, dfd = fit_null_law(np.hstack(residuals), dof, t, q, np.maximum(r, 0))
+        return replace(found, f=found.f / scale, dfd=as_float64(dfd, found.f))
 
     def unequal(self) -> Statistics:
         """Return ``T2 = d' (V1 + V2)^-1 d`` with ``V = C / n``, and its approximate law.
@@ -133,14 +151,14 @@ class Comparison:
             f = ratio(t2 * (r - q + 1), r * q)
             return Statistics(t2, f, r - q + 1, found.dof, found.factor, testable)
 
-        return self._statistics(block)
+        return _joined(self._map(block))
 
     def covariance_prior(self, label_free: bool = False) -> CovariancePrior | None:
         """Fit the prior of the moderated test, by SURE on the residual scatter.
 
         ``label_free`` leaves the group effect in the scatter. The prior is then the same
         for every relabelling, which is what makes a permutation test exact. It is None if
-        there are no two sites to learn from.
+        there are no two sites to learn from, or too few degrees of freedom in them all.
         """
 
         def block(groups: list[Moments]) -> tuple[Array, Array]:
@@ -152,7 +170,7 @@ class Comparison:
             return vec(xp.moveaxis(scatter, -1, 0)[rows]), dof[rows]
 
         packed, dof = map(xp.concatenate, zip(*self._map(block), strict=True))
-        if len(dof) < 2:
+        if len(dof) < 2 or dof.sum() <= self.groups[0].mean.shape[1] - self.n_covariates:
             return None
         if len(dof) < FEW_SITES and not label_free:
             warn(
@@ -162,10 +180,6 @@ class Comparison:
         found = SampleCovariances.from_scatter(packed, dof).shrink()
         return CovariancePrior(unvec(found.target), found.spread)
 
-    def _statistics(self, block: Callable[[list[Moments]], Statistics]) -> Statistics:
-        columns = zip(*(vars(part).values() for part in self._map(block)), strict=True)
-        return Statistics(*map(xp.concatenate, columns))
-
     def _map(self, block: Callable[[list[Moments]], R]) -> list[R]:
         p, dim = self.groups[0].mean.shape
         parts = slices(p, max(1, _BLOCK_ENTRIES // dim**2))
@@ -173,6 +187,11 @@ class Comparison:
         return list(
             thread_map(lambda s: block([g.take(s) for g in self.groups]), parts, threads)
         )
+
+
+def _joined(parts: Sequence[Statistics]) -> Statistics:
+    columns = zip(*(vars(part).values() for part in parts), strict=True)
+    return Statistics(*map(xp.concatenate, columns))
 
 
 def _mahalanobis(scatter: Array, found: Contrast, floors: Array) -> tuple[Array, Array]:

@@ -17,11 +17,17 @@ from geomstats_shrink._backend import (
 )
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._errors import UnavailableError, warn
-from geomstats_shrink._groups.checks import check_testable, warn_of_small_groups
+from geomstats_shrink._groups.checks import (
+    check_testable,
+    warn_of_small_groups,
+    warn_of_spreads,
+    warn_of_unsized,
+)
 from geomstats_shrink._groups.design import label_error
 from geomstats_shrink._groups.familywise import Familywise
 from geomstats_shrink._groups.hotelling import Comparison, Statistics
-from geomstats_shrink._noncentrality.api import NoncentralityFit, fit_noncentrality
+from geomstats_shrink._groups.spreads import predicted_size
+from geomstats_shrink._noncentrality.api import NoncentralityFit, fit_sizable
 from geomstats_shrink._parallel import thread_count
 from geomstats_shrink._result import Result, lazy
 
@@ -97,13 +103,14 @@ class GroupResult(Result):
     def _testable(self) -> tuple[Sites, Statistics]:
         """The sites that can be tested, and their statistics."""
         comparison, sites = self.comparison, self.summary._sites
+        prior = None
         if self.params.moderated:
             prior = comparison.covariance_prior()
             if prior is None:
                 self._refuse(
                     "moderated=True learns from other sites, so it needs at least 2 "
-                    "sites that vary and have 2 residual degrees of freedom. Add sites "
-                    "or samples."
+                    "sites that vary and have 2 residual degrees of freedom, and more "
+                    f"than q = {self.chart.dim} of those in all. Add sites or samples."
                 )
             found = comparison.moderated(prior)
         else:
@@ -117,7 +124,10 @@ class GroupResult(Result):
             self._refuse(f"No site can be tested: all have {_UNTESTABLE}. Check X.")
         if len(failed):
             warn(f"{sites.describe(failed)} have {_UNTESTABLE}. Their results are NaN.")
-        if not self.params.equal_covariance:
+        if self.params.equal_covariance:
+            size = predicted_size(comparison, found, prior)
+            warn_of_spreads(size, self.summary, self.chart.dim, self.params)
+        else:
             warn_of_small_groups(comparison.groups, found.testable, sites)
         return sites.subset(rows), found.take(rows)
 
@@ -142,11 +152,8 @@ class GroupResult(Result):
 
     @lazy
     def _pvalues(self) -> np.ndarray:
-        q, found = self.chart.dim, self.statistics
-        f, dfd = to_numpy(found.f), to_numpy(found.dfd)
-        if np.isinf(dfd).any():  # then all are: the moderated test with an infinite nu
-            return special.chdtrc(q, q * f)
-        return special.fdtrc(q, dfd, f)
+        found = self.statistics
+        return special.fdtrc(self.chart.dim, to_numpy(found.dfd), to_numpy(found.f))
 
     @lazy
     def effects(self) -> NoncentralityFit:
@@ -162,7 +169,14 @@ class GroupResult(Result):
     def _noncentrality(self, method: str) -> NoncentralityFit:
         found, params = self.statistics, self.params
         options = {"method": method, "degree": params.degree, "level": params.level}
-        return fit_noncentrality(found.f, self.chart.dim, found.dfd, **options)
+        return fit_sizable(found.f, self.chart.dim, self._effects_dfd, **options)
+
+    @lazy
+    def _effects_dfd(self) -> np.ndarray:
+        """What both estimates read, so that they share one warning."""
+        dfd = to_numpy(self.statistics.dfd)
+        warn_of_unsized(dfd, self.sites, self.params)
+        return dfd
 
     def _from_npmle(self, name: str) -> Array:
         value = getattr(self.effects, name)

@@ -43,6 +43,14 @@ def box_smooth(
     return cast(as_float64(smooth, values), dtype)
 
 
+def ranking(effects: np.ndarray, pvalues: np.ndarray, smooth: int | None) -> np.ndarray:
+    """Score sites by their effects, and tested sites with none by p, below all others."""
+    evidence = np.log(np.maximum(pvalues, np.finfo(pvalues.dtype).tiny))
+    if smooth is not None:
+        effects, evidence = (to_numpy(box_smooth(x, smooth)) for x in (effects, evidence))
+    return np.where(np.isnan(effects), -np.exp(evidence), effects)
+
+
 def top_share(values: np.ndarray, tie_break: np.ndarray, share: float) -> np.ndarray:
     """Flag the largest ``share`` of the values that are not NaN, rounding up."""
     present = np.flatnonzero(~np.isnan(values))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import Array, as_float64, cast, to_numpy
-from geomstats_shrink._errors import check_choice, warn
+from geomstats_shrink._errors import check_choice, plural, warn
 from geomstats_shrink._noncentrality.histogram import Histogram, within_reach
 from geomstats_shrink._noncentrality.lindsey import fit_lindsey
 from geomstats_shrink._noncentrality.npmle import far_interval, fit_npmle
@@ -16,6 +16,8 @@ from geomstats_shrink._noncentrality.npmle import far_interval, fit_npmle
 METHODS = ("npmle", "lindsey", "mom")
 FEW_SITES = 50
 """With fewer statistics than this, learning a prior from them draws a warning."""
+FEW_DFD = 4
+"""With this ``dfd`` or less F has no variance, and chance alone mimics any effect."""
 
 # Beyond these, F is chi-square and x = dfn * F is a pure scale family, near enough.
 _MAX_DFD = 1e7
@@ -59,6 +61,8 @@ def estimate_noncentrality(
         Numerator degrees of freedom.
     dfd : float or array-like
         Denominator degrees of freedom, for all statistics or for each; may be inf.
+        Where they are 4 or fewer, F is too erratic to size an effect, and the estimate
+        is NaN, with a warning.
     method : {"npmle", "lindsey", "mom"}
         The nonparametric maximum-likelihood prior under the exact likelihood; the paper's
         algorithm; or the moment estimate ``max(0, dfn (dfd - 2) / dfd * f - dfn)``.
@@ -96,12 +100,29 @@ def fit_noncentrality(
     NoncentralityFit
     """
     check_options(method, degree, level)
-    values, present, dfn, dfd = _check_statistics(f, dfn, dfd)
-    x = dfn * values[present].astype(float)
+    dfn, dfd = _check_statistics(f, dfn, dfd)
+    if unsized := np.sum(dfd <= FEW_DFD):
+        warn(
+            f"dfd is {FEW_DFD} or less for {plural(unsized, 'statistic')}, which is too "
+            "few degrees of freedom to size an effect. Their estimates are NaN. Add "
+            "samples, or test fewer variables at once."
+        )
+    return fit_sizable(f, dfn, dfd, method, degree, level)
+
+
+def fit_sizable(
+    f: ArrayLike, dfn: float, dfd: np.ndarray, method: str, degree: int, level: float
+) -> NoncentralityFit:
+    """Fit the statistics with more than `FEW_DFD`. The caller warns of the others."""
+    values, present = to_numpy(f), dfd > FEW_DFD
+    x, dfd = dfn * values[present].astype(float), dfd[present].astype(float)
     if method == "mom":
         result = NoncentralityFit(np.maximum(x * (1 - 2 / dfd) - dfn, 0))
-    else:
+    elif len(x):
         result = _learn(x, dfn, np.minimum(dfd, _MAX_DFD), method, degree, level)
+    else:
+        empty = np.empty((0, 2)) if method == "npmle" else None
+        result = NoncentralityFit(x, interval=empty, prior=empty)
 
     def like_f(rows: np.ndarray) -> Array:
         out = np.full(values.shape + rows.shape[1:], np.nan)
@@ -124,7 +145,8 @@ def check_options(method: str, degree: int, level: float) -> None:
 
 def _check_statistics(
     f: ArrayLike, dfn: float, dfd: ArrayLike
-) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+) -> tuple[float, np.ndarray]:
+    """Return dfn, and dfd in the shape of f and with its NaN."""
     values, numerator, denominator = to_numpy(f), to_numpy(dfn), to_numpy(dfd)
     present = ~np.isnan(values)
     if not present.any():
@@ -138,10 +160,10 @@ def _check_statistics(
             f"dfd must be a number or have the shape of f, {values.shape}; got "
             f"{denominator.shape}."
         )
-    denominator = np.broadcast_to(denominator, values.shape)[present].astype(float)
-    if not (denominator > 0).all():
+    denominator = np.where(present, denominator.astype(float), np.nan)
+    if not (denominator[present] > 0).all():
         raise ValueError("dfd must be positive wherever f is not NaN.")
-    return values, present, float(numerator), denominator
+    return float(numerator), denominator
 
 
 def _learn(
@@ -169,7 +191,7 @@ def _learn(
         )
     else:
         estimate, rounds, converged = fit_lindsey(histogram, dfn, degree)
-        beyond = np.maximum(x - cap, 0) * np.maximum(1 - 2 / dfd, 0)
+        beyond = np.maximum(x - cap, 0) * (1 - 2 / dfd)
         result = NoncentralityFit(histogram.shares @ estimate + beyond, rounds, converged)
     if not result.converged:
         advice = " Try a lower degree, or method='npmle'." * (method == "lindsey")

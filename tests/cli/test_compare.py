@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from examples.benchmarks.calibration import simulate
 from geomstats_shrink import TweedieGroupTest, log_euclidean_spd
 from geomstats_shrink.io._study import source, subjects
-from tests.support import assert_close, host
+from tests.support import assert_close, host, unsized
 
 COMPARE = "compare table.tsv --images file --group group"
 MAPS = {
@@ -22,6 +23,7 @@ PERMUTED = {"n_permutations": 99, "random_state": 0}
 
 
 @pytest.mark.filterwarnings("ignore:.*With equal_covariance=False")
+@unsized
 @pytest.mark.parametrize(
     ("flags", "params", "design"),
     [
@@ -59,9 +61,39 @@ def test_every_design_equals_the_librarys(
             assert "p_fwe.nii.gz" not in run.summary["outputs"]
             continue
         outside = float(name in ("p", "q", "p_fwe"))
-        expected = np.nan_to_num(host(getattr(test, attribute)), nan=outside)
-        assert np.isfinite(host(getattr(test, attribute))[cohort.mask]).all()
+        expected = np.where(cohort.mask, host(getattr(test, attribute)), outside)
+        if name.startswith(("noncentrality", "effect")) and design == ["pairs"]:
+            # Eight pairs leave 2 degrees of freedom, which cannot size an effect.
+            np.testing.assert_array_equal(run[name], np.where(cohort.mask, np.nan, 0))
+            continue
+        assert np.isfinite(expected).all()
         assert_close(run[name], expected, rtol=1e-6, atol=0)
+
+
+@pytest.mark.parametrize(
+    "flags", ["--top 0.05 --smooth 2", "--fdr 0.99 --method lindsey"]
+)
+def test_a_study_too_small_to_size_effects_has_a_report(shell, drawn, cohort, flags):
+    cohort.write_table(rows=slice(8))
+    run = shell(f"{COMPARE} {flags}")
+    (warning,) = [text for text in run.summary["warnings"] if "size an effect" in text]
+    assert "--moderated" in warning
+    assert np.isnan(run["effect_size"][cohort.mask]).all()
+    assert not run["effect_size"][~cohort.mask].any()
+    assert run.summary["fitted"]["n_selected"] > 0
+    assert "too few subjects to size an effect" in run.report
+    assert "corrected non-centrality" not in run.printed
+
+
+def test_unequal_spreads_name_a_flag_that_cures_them(shell, rng):
+    X, y = simulate(rng, (18, 54), (100,), {"sd": 2}).values()
+    np.save("X.npy", X)
+    pd.DataFrame({"group": y}).to_csv("table.csv", index=False)
+    line = "compare table.csv --stack X.npy --group group"
+    assert "Use --unequal-covariance, without --permutations." in shell(line).printed
+    cured = shell(f"{line} --unequal-covariance", "cured")
+    assert "too small" not in cured.printed
+    assert np.mean(cured["p"] < 0.05) < 0.12
 
 
 def test_clusters_and_their_peaks(shell, cohort):

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 from examples.benchmarks import calibration
-from tests.support import numpy_only
+from tests.support import numpy_only, unsized
 
 pytestmark = [numpy_only, pytest.mark.slow]
 
@@ -33,6 +33,7 @@ def assert_levels_hold(least, levels=(0.05, 0.5)):
 
 @pytest.mark.parametrize("name", calibration.PARAMETRIC)
 @pytest.mark.filterwarnings("ignore:.*results are NaN")
+@unsized
 def test_p_values_are_uniform(rng, name):
     pvalues = calibration.null_pvalues(rng, calibration.PARAMETRIC[name], 20_000)
     assert len(pvalues) > 19_980
@@ -58,6 +59,7 @@ def simulated(name):
 
 @pytest.mark.parametrize("name", designs(calibration.PERMUTED))
 @pytest.mark.filterwarnings("ignore:Too few sites")
+@unsized
 def test_family_wise_error_in_simulation(name):
     # With so few samples, Freedman and Lane's scheme is accurate only in the tail.
     approximate = "covariates" in name and "moderated" not in name
@@ -65,6 +67,7 @@ def test_family_wise_error_in_simulation(name):
 
 
 @pytest.mark.filterwarnings("ignore:Too few sites", "ignore:.*results are NaN")
+@unsized
 def test_family_wise_error_over_all_designs():
     """Together the studies tell 0.05 from 0.058."""
     least = np.concatenate([simulated(name) for name in calibration.PERMUTED])

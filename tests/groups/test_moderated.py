@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from examples.benchmarks.calibration import WISHART, power, simulate
+from examples.benchmarks import awkward_sizes
+from examples.benchmarks.calibration import WISHART, make_test, power, present, simulate
 from geomstats_shrink import SureFullFrechetMean, log_euclidean_spd
 from tests.groups.studies import group_test, residuals, study
-from tests.support import assert_close, coordinates, host, matrices
+from tests.support import assert_close, coordinates, host, matrices, numpy_only
 
 
 def test_adds_the_prior_of_the_covariance_sure(rng):
@@ -24,8 +25,34 @@ def test_adds_the_prior_of_the_covariance_sure(rng):
         e, d = residuals(design, z[:, site]), z[5:, site].mean(0) - z[:5, site].mean(0)
         t2 = r * d @ np.linalg.solve(e.T @ e + psi, d) / (2 / 5)
         assert_close(test.t2_[site], t2, rtol=1e-7)
-        expected = stats.f.sf(t2 * (r - 5) / (6 * r), 6, r - 5)
-        assert_close(test.pvalue_[site], expected, rtol=1e-7)
+
+
+def test_the_fitted_law_is_the_priors_where_that_is_true_and_well_known(rng):
+    test = group_test(3, moderated=True).fit(**simulate(rng, (5, 5), (20_000,), WISHART))
+    r = 8 + 15  # the residuals' degrees of freedom, and the true nu
+    assert host(test.df_[1]) == pytest.approx(r - 5, rel=0.1)
+    scale = host(test.f_statistic_) / host(test.t2_)
+    assert scale == pytest.approx((r - 5) / (6 * r), rel=0.02)
+
+
+@numpy_only
+@pytest.mark.parametrize("kind", awkward_sizes.NOISES)
+@pytest.mark.parametrize(("size", "n", "p"), [(5, 6, 50), (3, 14, 500)])
+def test_holds_its_size(rng, kind, size, n, p):
+    assert 0.04 < awkward_sizes.moderated_size(rng, kind, size, n, p, 5000) < 0.065
+
+
+@numpy_only
+def test_holds_its_size_with_large_matrices(rng):
+    assert 0.04 < awkward_sizes.moderated_size(rng, "same", 14, 14, 60, 1200) < 0.065
+
+
+@pytest.mark.filterwarnings("ignore:.*results are NaN")
+@pytest.mark.parametrize("holds", [{}, WISHART])
+def test_holds_its_size_with_missing_data(rng, holds):
+    arguments = simulate(rng, (4, 4), (10_000,), {**holds, "missing": True})
+    pvalues = present(make_test(moderated=True).fit(**arguments).pvalue_)
+    assert 0.043 < np.mean(pvalues < 0.05) < 0.057
 
 
 def test_power_with_eight_and_eight_subjects(rng):
@@ -47,15 +74,17 @@ def test_the_plain_test_points_to_it_when_samples_are_too_few(rng):
         group_test(3).fit(X, y)
 
 
-def test_equal_scatter_at_all_sites_gives_the_chi_square_test(rng):
+def test_equal_scatter_at_all_sites_gives_hotellings_test_on_the_pooled_scatter(rng):
     _, y, z = study(rng, (6, 6), (1,))
     z = z + y[:, None, None] * 0.1 * rng.standard_normal((60, 3))
     options = {"moderated": True, "method": "npmle", "n_permutations": 20}
     test = group_test(**options).fit(matrices(z), y)
     e, d = residuals(np.c_[1 - y, y], z[:, 0]), z[y == 1].mean(0) - z[y == 0].mean(0)
     t2 = 3 * np.einsum("pa,ab,pb->p", d, np.linalg.inv(e.T @ e / 10), d)
-    assert np.isinf(host(test.df_[1])).all()
-    assert_close(test.pvalue_, stats.chi2.sf(t2, 3), rtol=1e-7, atol=0)
+    r = 60 * 10
+    assert_close(test.df_[1], np.full(60, r - 2))
+    expected = stats.f.sf(t2 * (r - 2) / (3 * r), 3, r - 2)
+    assert_close(test.pvalue_, expected, rtol=1e-6, atol=0)
     assert np.isfinite(host(test.noncentrality_)).all()
     assert (host(test.pvalue_fwe_) >= 1 / 21).all()
 
@@ -66,3 +95,6 @@ def test_needs_sites_to_learn_from(rng):
         group_test(moderated=True).fit(X, y)
     with pytest.raises(ValueError, match="at least 2 sites"):
         group_test(moderated=True).fit(X[:, :1], y)
+    X, y, _ = study(rng, (2, 2), (3,), n=3)
+    with pytest.raises(ValueError, match="more than q = 6 of those in all"):
+        group_test(3, moderated=True).fit(X, y)

@@ -7,8 +7,14 @@ from scipy import ndimage, stats
 
 from geomstats_shrink._groups import tfce, wilks
 from geomstats_shrink._sources import arrays
-from tests.groups.studies import group_test, pairs_of, residuals, study, wilks_pvalue
-from tests.support import assert_close, host, matrices, native, numpy_only
+from tests.groups.studies import (
+    group_test,
+    pairs_of,
+    residuals,
+    study,
+    wilks_pvalue,
+)
+from tests.support import assert_close, host, matrices, native, numpy_only, unsized
 
 
 def labellings(y, blocks=None):
@@ -39,6 +45,7 @@ def familywise(pvalues):
 
 
 @pytest.mark.parametrize("sizes, count", [((4, 4), 70), ((3, 6), 84)])
+@unsized
 def test_tiny_samples_are_enumerated(rng, sizes, count):
     X, y, z = study(rng, sizes, (6,), shift=0.3)
     test = group_test(n_permutations=1000).fit(native(X), y)
@@ -65,6 +72,7 @@ def test_blocks_are_permuted_within(rng):
     assert_close(test.pvalue_fwe_, familywise(pvalue_maps(z, designs)))
 
 
+@unsized
 def test_sites_with_missing_data_are_compared_by_p_value(rng):
     X, y, z = study(rng, (4, 5), (5,), shift=0.3)
     present = np.ones((9, 5), bool)
@@ -77,6 +85,7 @@ def test_sites_with_missing_data_are_compared_by_p_value(rng):
     assert_close(test.pvalue_fwe_, expected)
 
 
+@unsized
 def test_covariates_follow_freedman_and_lane(rng):
     X, y, z = study(rng, (3, 3), (3,), shift=0.5)
     design = np.c_[np.ones(6), rng.standard_normal(6), y]
@@ -90,6 +99,7 @@ def test_covariates_follow_freedman_and_lane(rng):
     assert_close(test.pvalue_fwe_, familywise(np.array(maps)))
 
 
+@unsized
 def test_covariates_with_blocks_and_missing_data(rng):
     X, y, z = study(rng, (4, 4), (3,), shift=0.5)
     design = np.c_[np.ones(8), rng.standard_normal(8), y]
@@ -126,6 +136,7 @@ def test_the_moderated_test_permutes_the_adjusted_labels(rng):
 
 
 @pytest.mark.parametrize("k", [0, 1])
+@unsized
 def test_pairs_have_their_signs_flipped(rng, k):
     X, y, z = study(rng, (7, 7), (4,), shift=0.2)
     covariates, present = rng.standard_normal((14, k)), np.ones((7, 4), bool)
@@ -144,6 +155,7 @@ def test_pairs_have_their_signs_flipped(rng, k):
 
 
 @pytest.mark.parametrize("options", [{}, {"moderated": True}, {"tfce": True}])
+@unsized
 def test_is_exact_over_all_labellings_of_one_data_set(rng, options):
     _, y, z = study(rng, (2, 5), (60,))
     X = matrices(z * rng.uniform(0.5, 2, (60, 1)))
@@ -209,6 +221,7 @@ def naive_tfce(heights):
 
 
 @pytest.mark.parametrize("shape", [(14,), (4, 5), (3, 3, 3)])
+@unsized
 def test_tfce_matches_its_definition(rng, shape):
     X, y, z = study(rng, (3, 4), shape, shift=0.2)
     mask, present = rng.random(shape) < 0.85, rng.random((7, *shape)) < 2

@@ -8,7 +8,7 @@ from statsmodels.stats.multitest import multipletests
 
 from geomstats_shrink import estimate_noncentrality, fit_noncentrality
 from tests.groups.studies import group_test, pairs_of, study
-from tests.support import assert_close, host, matrices, native, torch_only
+from tests.support import assert_close, host, matrices, native, torch_only, unsized
 
 
 def assert_matches_manova(test, site, z, design):
@@ -21,6 +21,7 @@ def assert_matches_manova(test, site, z, design):
 
 
 @pytest.mark.parametrize("n, sizes", [(2, (2, 3)), (3, (9, 14)), (5, (12, 13))])
+@unsized
 def test_matches_statsmodels_hotelling(rng, n, sizes):
     """The last site's difference is so great that 1 - cdf would round its p-value."""
     shift = np.array([0.1, 0.1, 0.1, 0.1, 0.1, 3])[:, None]

@@ -177,7 +177,7 @@ def summary(X, space=SPACE, **arguments):
     return SiteFrechetMean(space).fit(X, **arguments).summary_
 
 
-@pytest.mark.filterwarnings("ignore:Too few sites")
+@pytest.mark.filterwarnings("ignore:Too few sites", "ignore:.*to size an effect")
 @pytest.mark.parametrize(
     ("other", "message"),
     [

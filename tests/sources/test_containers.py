@@ -16,7 +16,7 @@ from geomstats_shrink import (
 from geomstats_shrink.diffusion import mean_diffusivity
 from geomstats_shrink.simulation import mean_loss
 from tests.means.naive import assert_same_fit, every_mean, fit
-from tests.support import assert_close, host, random_study
+from tests.support import assert_close, host, random_study, unsized
 
 SPACE = log_euclidean_spd(2)
 HOLDERS = {
@@ -49,6 +49,7 @@ def test_a_matrix_with_a_masked_entry_is_missing(masked, method, hold):
 
 
 @pytest.mark.parametrize("hold", HOLDERS.values(), ids=HOLDERS)
+@unsized
 def test_permutations_leave_masked_matrices_out(masked, hold):
     (X, gaps), y = masked, np.arange(12) % 2
     test = TweedieGroupTest(SPACE, n_permutations=50, random_state=0)

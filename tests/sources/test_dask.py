@@ -18,7 +18,7 @@ from geomstats_shrink import (
     TweedieGroupTest,
     log_euclidean_spd,
 )
-from tests.support import assert_close, host, random_study, uneven_study
+from tests.support import assert_close, host, random_study, uneven_study, unsized
 
 SPACE = log_euclidean_spd(2)
 SHAPE = 14, 11
@@ -75,6 +75,7 @@ def test_means(rng, study, chunks):
 
 @every_chunking
 @pytest.mark.parametrize("design", ["plain", "covariates", "paired", "moderated", "tfce"])
+@unsized
 def test_permutations_depend_on_the_seed_and_not_on_the_chunks(
     rng, study, chunks, design
 ):
