@@ -14,6 +14,11 @@ torch_only = pytest.mark.torch_only
 numpy_only = pytest.mark.numpy_only
 # For a test of something else, in a study so small that its effects draw a warning.
 unsized = pytest.mark.filterwarnings("ignore:.*too few samples to size an effect")
+# The same for a study with one site, and for one whose sites are too few to gain.
+lone_site = pytest.mark.filterwarnings("ignore:One site cannot be shrunk")
+few_sites = pytest.mark.filterwarnings(
+    "ignore:There are few sites", "ignore:Shrinkage is expected to do harm"
+)
 DEMO = "geomstats-shrink demo -o demo"
 
 

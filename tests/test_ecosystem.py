@@ -23,6 +23,7 @@ from tests.support import (
     assert_close,
     coordinates,
     host,
+    lone_site,
     matrices,
     native,
     random_study,
@@ -41,6 +42,7 @@ def classes(rng, n_samples, n_classes, **spreads):
 
 @pytest.mark.filterwarnings("ignore:.*[sS]parse")  # torch, on geomstats' own code
 @every_mean
+@lone_site
 def test_to_tangent_space(rng, method):
     X, y = classes(rng, 10, 2, signal=1)
     ours, theirs = ToTangentSpace(SPACE), ToTangentSpace(SPACE)
@@ -52,6 +54,7 @@ def test_to_tangent_space(rng, method):
 
 
 @every_mean
+@lone_site
 def test_minimum_distance_to_mean(rng, method):
     (X, y), weights = classes(rng, 10, 3), rng.uniform(0.5, 2, 30)
     ours, theirs = (RiemannianMinimumDistanceToMean(SPACE) for _ in range(2))
@@ -75,6 +78,7 @@ def test_class_means_shrunk_together_serve_as_the_classifiers_means(rng, method)
     assert_close(classifier.predict(X), (gaps**2).sum(-1).argmin(1))
 
 
+@lone_site
 def test_log_normal_and_covariance_use_the_same_coordinates():
     gs.random.seed(0)
     mean, roots = np.eye(3) + 0.3, np.tri(6) * np.arange(1, 7)[:, None] / 30

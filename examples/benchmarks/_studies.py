@@ -35,3 +35,11 @@ def load_tracts(folder):
     """Return diag(axial, radial diffusivity) of 47 people, as [47, 4, 100, 2, 2]."""
     with np.load(Path(folder) / "tracts-glaucoma" / "profiles.npz") as data:
         return np.stack([data["ad"], data["rd"]], axis=-1)[..., None] * np.eye(2)
+
+
+def load_erp(folder):
+    """Return as many trials of each class as the smallest has: [trials, 4, 32, 32]."""
+    with np.load(Path(folder) / "eeg-erp" / "erp.npz") as data:
+        X, labels = data["X"], data["label"]
+    classes, counts = np.unique(labels, return_counts=True)
+    return np.stack([X[labels == label][: counts.min()] for label in classes], axis=1)

@@ -20,6 +20,7 @@ from geomstats_shrink._backend import (
 _PLAIN = "plain mean"
 # A weight this close to 1 is held there by its bound, and no longer follows the noise.
 _SATURATED = 0.99
+_RUNS = 16
 
 
 @dataclass(frozen=True)
@@ -62,7 +63,7 @@ def adapt(problem: Problem) -> Adaptation:
     length, kept = column_dots(mix.shift, mix.shift), _restraint(mix.shift, problem)
     optimism = (to_float((2 * mix.gain - length).sum()) - savings.sum()) / p
     risk = plain + (kept**2 * length - 2 * kept * mix.gain).mean() + optimism
-    risk = risk + _shared_luck(mix, start, noise)
+    risk = risk + _shared_luck(mix, start, noise, (savings.sum() - saved[start]) / p)
     # Without an atlas, no rule can remove the noise of the overall mean.
     common = add_up((u.mean(1) ** 2).sum() for u in noise.probes)
     return Adaptation(
@@ -75,12 +76,13 @@ def adapt(problem: Problem) -> Adaptation:
     )
 
 
-def _shared_luck(mix: Mix, start: Candidate, noise: Noise) -> Array | float:
+def _shared_luck(mix: Mix, start: Candidate, noise: Noise, extra: float) -> Array | float:
     """Return the optimism of fitted weights that comes from noise shared between sites.
 
     Weights are large when the gaps happen to be short, or the probes to be long. The
     James-Stein level and the folds allow for that as if sites were independent. This is
-    the rest: the two terms of `geomstats_shrink._rules.risk`, read from the probes.
+    the rest: the two terms of `geomstats_shrink._rules.risk`, read from the probes,
+    and the Stein-Haff share of the ``extra`` savings that the mix has over its start.
     """
     weight, p = mix.weight.mean(), len(mix.weight)
     if weight > _SATURATED:
@@ -94,7 +96,21 @@ def _shared_luck(mix: Mix, start: Candidate, noise: Noise) -> Array | float:
         squared = ((gram**2).sum() - (diagonal(gram) ** 2).sum()) * d / (d - 1)
         spread = (start.terms[0].gap ** 2).sum() / p
         luck = luck + ratio(squared - total**2 / errors, noise.dof.mean() * spread)
-    return 4 * luck
+    # One very noisy subject makes the probes look like shared noise too. But that does
+    # not show in averages over sites, so no more is granted than they show.
+    regional = _regional_noise(noise)
+    luck = xp.minimum(luck, weight * regional)
+    return 4 * (luck + extra * ratio(regional, total) / (noise.dof.mean() + 2))
+
+
+def _regional_noise(noise: Noise) -> Array:
+    """Return the noise of averages over runs of sites, less that of independent ones."""
+    dim, p = noise.probes[0].shape
+    runs = min(max(p // 4, 1), _RUNS)
+    size = p // runs
+    parts = [u[:, : runs * size].reshape(dim, runs, size) for u in noise.probes]
+    excess = add_up((u.sum(2) ** 2).sum() - (u**2).sum() for u in parts)
+    return xp.clip(excess / (runs * size * max(size - 1, 1)), 0, None)
 
 
 def _restraint(shift: Array, problem: Problem) -> Array:

@@ -30,6 +30,7 @@ MAX_ENTRIES = 2**29
 # Up to this dimension, products of single coordinates beat a batched matrix product.
 _SMALL_DIM = 12
 _SAMPLED_SITES = 4096
+_SAMPLED_MEANS = 64
 
 
 def check_matrices_fit(n_sites: int, dim: int, purpose: str) -> None:
@@ -158,12 +159,14 @@ class Moments:
 
         It is the effective number of directions in which the observations vary. With k
         equal ones and r degrees of freedom, ``tr(S^2) / (tr S)^2`` is on average
-        ``(k + r + 1) / (k r + 2)``. Where only the trace is kept, 1 is the safe answer.
+        ``(k + r + 1) / (k r + 2)``. Where the data cannot tell, 1 is the safe answer.
         """
+        if self.scatter.ndim == 1:
+            return self._directions_of_means()
         dim, varied = self.mean.shape[1], self.trace() > 0
         several = flatnonzero(varied & (self.count > 2))
         rows = several if len(several) else flatnonzero(varied)
-        if self.scatter.ndim == 1 or len(rows) < (1 if len(several) else 2):
+        if len(rows) < (1 if len(several) else 2):
             return full((), 1, self.mean)
         some = self.take(rows[:: 1 + len(rows) // _SAMPLED_SITES])
         S, trace, r = some.scatter, some.trace(), some.count - 1
@@ -175,6 +178,20 @@ class Moments:
         # upper bound for k, since each site may favour other directions.
         alike = _trace_of_product(S[1:], S[:-1]) / (trace[1:] * trace[:-1])
         return (1 + 1 / xp.clip(alike.mean(), 1 / dim, 1)) / 2
+
+    def _directions_of_means(self) -> Array:
+        """Bound k from below by how the means differ, for want of scatter matrices.
+
+        If they differ in K directions and a share w of that is noise, ``k >= w^2 K``.
+        """
+        some = self.take(slice(None, None, 1 + len(self.count) // _SAMPLED_MEANS))
+        count, gaps = (
+            full((1,), len(some.count), self.mean),
+            some.mean - some.mean.mean(0),
+        )
+        between = Moments(count, count, gaps[:1], gaps[None])
+        share = ratio(some.mean_risk().mean() * (count - 1), between.trace())[0]
+        return xp.clip(xp.clip(share, None, 1) ** 2 * between.directions(), 1, None)
 
 
 def _trace_of_product(a: Array, b: Array) -> Array:

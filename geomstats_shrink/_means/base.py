@@ -66,7 +66,7 @@ class MeanResult(Result):
 
     def weights_(self) -> Array:
         if not self.params.robust or self._weights is None:
-            raise UnavailableError("weights_ are learnt only with robust=True.")
+            raise UnavailableError("weights_ needs robust=True, and a call of fit.")
         return self.output(self._weights)
 
     @property

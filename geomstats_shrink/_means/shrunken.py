@@ -12,6 +12,7 @@ from geomstats_shrink._rules.confidence import squared_radii
 # The estimated loss is itself noisy, so a slight excess over the plain mean's is let be.
 _HARMFUL = 1.05
 _FEW_SITES = 10
+_ROUNDING = 1e-12
 # Of the spread of the plain means, in squared distance: a common weight above 0.9.
 _COLLAPSED = 0.01
 
@@ -81,21 +82,24 @@ class ShrunkenResult(MeanResult):
         return self.loss()
 
     def _warn_if_useless(self, estimates: Array) -> None:
-        p, plain = len(self.sites), to_float(self.plain_risk().mean())
+        means, plain = self.moments.mean, to_float(self.plain_risk().mean())
+        p, moved = len(means), to_float(abs(estimates - means).max())
         if p == 1 and not self.weight().any():
             warn(
                 "One site cannot be shrunk, since there is no other to learn from: the "
                 "estimate is the plain mean. Use SiteFrechetMean for that. To shrink, "
                 "give several sites, as X[n_samples, n_sites, N, N] or with sites=."
             )
-        elif p < _FEW_SITES and _spread(estimates) < _COLLAPSED * _spread(
-            self.moments.mean
-        ):
+        elif moved <= _ROUNDING * to_float(abs(means).max()):
+            return
+        elif p < _FEW_SITES and _spread(estimates) < _COLLAPSED * _spread(means):
             warn(
                 f"There are few sites ({p}), and they differ little for their noise, so "
                 "all were shrunk to nearly one mean. To keep their differences, as for "
                 "the means of classes, use SiteFrechetMean."
             )
+        elif p < 3 and self.moments.scatter.ndim == 1:
+            return  # nothing shows the noise's directions, so the loss is only a bound
         elif (loss := to_float(self.loss())) > _HARMFUL * plain > 0:
             warn(
                 f"Shrinkage is expected to do harm here: {loss / plain:.2f} times the "

@@ -17,7 +17,7 @@ from geomstats_shrink import (
 from geomstats_shrink._backend import xp
 from geomstats_shrink.charts import TangentChart, get_chart
 from tests.charts.spaces import SPACES, study_on
-from tests.support import assert_close, host, matrices, native, torch_only
+from tests.support import assert_close, few_sites, host, matrices, native, torch_only
 
 pytestmark = pytest.mark.parametrize("name", SPACES)
 MEANS = [SiteFrechetMean, SureFrechetMean, SureFullFrechetMean, SureAutoFrechetMean]
@@ -89,6 +89,7 @@ def test_the_group_test_is_hotellings_on_the_coordinates(rng, name):
     assert_close(test.fit(native(X), y).t2_, t2, 1e-8)
 
 
+@few_sites
 def test_streaming_float32_and_clipping(rng, name):
     mean = estimator(SureFullFrechetMean, name, 3, on_invalid="clip")
     X = study_on(mean.space, rng, 6, (8,))

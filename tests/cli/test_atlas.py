@@ -14,7 +14,14 @@ from geomstats_shrink import (
 from geomstats_shrink._cli.metrics import METRICS, TANGENT, make_space
 from geomstats_shrink.io import read_tensors
 from geomstats_shrink.io._study import scratch, source, survey
-from tests.support import assert_close, coordinates, host, matrices, random_study
+from tests.support import (
+    assert_close,
+    coordinates,
+    host,
+    lone_site,
+    matrices,
+    random_study,
+)
 
 SPACE = log_euclidean_spd(3)
 
@@ -186,6 +193,7 @@ def test_bad_requests(shell, cohort, line, message):
 
 
 @pytest.mark.parametrize("site_shape", [(), (7,), (4, 3)])
+@lone_site
 def test_arrays_as_a_stack_or_a_file_each(shell, rng, site_shape):
     X = 1e-27 * random_study(rng, 5, site_shape, n=4)
     np.save("stack.npy", X)

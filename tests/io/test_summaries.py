@@ -166,6 +166,7 @@ def rewrite(file, header=(), **changes):
         lambda file: rewrite(file, mean_0=np.zeros((5, 4))),
         lambda file: rewrite(file, mean_0=np.full((5, 3), np.nan)),
         lambda file: rewrite(file, count_0=-np.ones(5)),
+        lambda file: rewrite(file, mean_regions=np.zeros((3, 3))),
         lambda file: rewrite(file, mean_0=np.array([{}], dtype=object)),
         lambda file: rewrite(file, {"design": "other"}),
     ],
@@ -177,8 +178,8 @@ def test_a_damaged_or_foreign_file_is_refused_by_name(file, damage):
 
 
 def test_a_later_version_asks_for_an_upgrade(file):
-    rewrite(file, {"version": 2})
-    with pytest.raises(ValueError, match=r"version 2 .* Upgrade"):
+    rewrite(file, {"version": 3})
+    with pytest.raises(ValueError, match=r"version 3 .* Upgrade"):
         load_summary(file)
 
 
@@ -201,13 +202,29 @@ def test_version_1_means_open_and_can_be_extended(name, n):
     old = SureFullFrechetMean(space).fit_summary(summary)
     assert_close(old.sample_mean_[0], matrices(coordinates(X[:4, 0]).mean(0)))
     new = SureFullFrechetMean(space).fit(X, mask=MASK)
+    assert_same_fit(old.partial_fit(X[4:]), new, but=["risk_"])
+    with pytest.warns(UserWarning, match="version 1 .* noise that sites share") as log:
+        risk, _ = old.risk_, old.confidence_radius()
+    assert len(log) == 1
+    labelled = np.tile(np.arange(5), 6)  # which count as independent sites too
+    rows = X[:, MASK > 0].reshape(30, n, n)
+    assert_close(risk, SureFullFrechetMean(space).fit(rows, sites=labelled).risk_)
+
+
+@pytest.mark.parametrize(("name", "n"), [("means", 2), ("factor", 6)])
+def test_version_2_means_open_and_can_be_extended(name, n):
+    X, space = fixture_study(6, n), log_euclidean_spd(n)
+    old = SureFullFrechetMean(space)
+    old.fit_summary(load_summary(FIXTURES / f"v2-{name}.npz"), partial=True)
+    new = SureFullFrechetMean(space).fit(X, mask=MASK)
     assert_same_fit(old.partial_fit(X[4:]), new)
 
 
-def test_version_1_groups_open():
+@pytest.mark.parametrize("version", [1, 2])
+def test_stored_groups_open(version):
     X, y, age = fixture_study(12, 2), np.array(["a", "b"] * 6), np.arange(12.0) ** 2
     old = TweedieGroupTest(SPACE, method="mom")
-    old.fit_summary(load_summary(FIXTURES / "v1-groups.npz"))
+    old.fit_summary(load_summary(FIXTURES / f"v{version}-groups.npz"))
     new = TweedieGroupTest(SPACE, method="mom").fit(X, y, {"age": age}, mask=MASK)
     assert_close(host(old.t2_)[MASK > 0], host(new.t2_)[MASK > 0])
     assert np.isnan(host(old.t2_)[MASK == 0]).all()

@@ -13,7 +13,7 @@ from geomstats_shrink import (
 from tests.support import assert_close, coordinates, host, native
 
 _COMMON = ["estimate_", "sample_mean_", "n_samples_", "risk_"]
-_SHRUNKEN = [*_COMMON, "shrinkage_", "sample_risk_", "prior_mean_", "lambda_"]
+_SHRUNKEN = [*_COMMON, "shrinkage_", "sample_risk_", "prior_mean_", "lambda_", "sure_"]
 ATTRIBUTES = {
     SiteFrechetMean: _COMMON,
     SureFrechetMean: _SHRUNKEN,
@@ -48,15 +48,20 @@ def converged(peer):
     return tuned(peer, epsilon=1e-20, max_iter=200)
 
 
-def assert_same_fit(actual, expected, **tolerances):
+def assert_same_fit(actual, expected, but=(), **tolerances):
     """Compare all results. They may be NaN only at sites with fewer than 3 samples."""
     served = host(expected.n_samples_) >= 3
-    for name in ATTRIBUTES[type(expected)]:
+    for name in (name for name in ATTRIBUTES[type(expected)] if name not in but):
         ours, theirs = host(getattr(actual, name)), host(getattr(expected, name))
         assert_close(ours, theirs, gaps=name in MAPS, **tolerances)
         assert name not in MAPS or np.isfinite(ours[served]).all(), name
     if type(expected) is SureAutoFrechetMean:
         assert actual.choice_ == expected.choice_
+
+
+def assert_same_as_grid(labelled, grid):
+    """Labelled rows name no subjects, so the paper's risks cannot see what they share."""
+    assert_same_fit(labelled, grid, but=["risk_"] * hasattr(grid, "sure_"))
 
 
 def statistics(X):

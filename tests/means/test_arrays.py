@@ -24,6 +24,7 @@ from tests.support import (
     assert_close,
     coordinates,
     host,
+    lone_site,
     matrices,
     native,
     numpy_only,
@@ -120,6 +121,7 @@ def test_scalars_get_the_james_stein_estimate(rng):
 @every_mean
 @pytest.mark.parametrize("n", [1, 3, 5])
 @pytest.mark.parametrize("shape", [(), (1,), (1, 1)])
+@lone_site
 def test_a_lone_site_gets_its_plain_mean(rng, method, n, shape):
     X = random_study(rng, 6, shape, n)
     mean, z = fit(method, X), coordinates(X)

@@ -179,7 +179,8 @@ def test_noise_that_all_sites_share_is_not_mistaken_for_noise_to_remove(rng):
     X = observe(rng, truth + 0.3 * rng.standard_normal((4, 1, 6)), 1, 0.02)[0]
     mean = auto(X)
     assert relative(mean, truth) < 1.001
-    assert relative(SureFrechetMean(SPACE).fit(X), truth) > 1.1
+    with pytest.warns(UserWarning, match="harm.* Use SureAutoFrechetMean"):
+        assert relative(SureFrechetMean(SPACE).fit(X), truth) > 1.1
 
 
 @numpy_only

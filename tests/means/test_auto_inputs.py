@@ -13,6 +13,7 @@ from tests.means.naive import ATTRIBUTES, assert_same_fit
 from tests.support import (
     assert_close,
     host,
+    lone_site,
     matrices,
     native,
     random_study,
@@ -112,6 +113,7 @@ def test_float32_stays_float32(rng):
 
 
 @pytest.mark.parametrize("shape", [(), (1,), (1, 1)])
+@lone_site
 def test_a_lone_site_gets_its_plain_mean(rng, shape):
     mean = auto(spatial=bool(shape)).fit(random_study(rng, 4, shape, 2))
     assert mean.choice_ == "plain mean"

@@ -100,7 +100,7 @@ def test_editing_the_input_or_a_result_changes_no_other_result(rng, method):
         assert_close(value, getattr(expected, name))
         host(value)[...] = 0
     if method in (SureFrechetMean, SureFullFrechetMean):  # the others have no sure()
-        assert_close(mean.sure(), expected.risk_)
+        assert_close(mean.sure(), expected.sure_)
 
 
 @every_mean

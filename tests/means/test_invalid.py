@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from geomstats_shrink import SiteFrechetMean, SureAutoFrechetMean, SureFullFrechetMean
-from tests.means.naive import assert_same_fit, every_mean, fit
+from tests.means.naive import assert_same_as_grid, assert_same_fit, every_mean, fit
 from tests.support import (
     assert_close,
     coordinates,
@@ -52,7 +52,7 @@ def test_omit_drops_the_observation_at_its_site_only(rng, method, cause):
     X[row, 3], kept[row, 3] = BAD[cause], False
     mean = fit(method, X, on_invalid="omit")
     assert_close(mean.n_samples_, kept.sum(0))
-    assert_same_fit(mean, fit(method, X[kept], sites=np.nonzero(kept)[1]))
+    assert_same_as_grid(fit(method, X[kept], sites=np.nonzero(kept)[1]), mean)
 
 
 @pytest.mark.parametrize("scale", [1e-200, 1e-27, 1, 1e6, 1e200])

@@ -9,7 +9,7 @@ from geomstats_shrink import (
     log_euclidean_spd,
 )
 from tests.means.naive import every_shrinkage, fit
-from tests.support import assert_close, coordinates, host, matrices, numpy_only
+from tests.support import assert_close, coordinates, host, lone_site, matrices, numpy_only
 
 
 @numpy_only
@@ -68,6 +68,7 @@ def test_tiny_eigenvalues_and_classes_of_unequal_size(data_dir, method):
     assert_close(mean.sample_mean_ * 1e27, plain, atol=1e-9)
 
 
+@lone_site
 def test_ill_conditioned_connectomes(data_dir):
     with np.load(data_dir / "connectomes-tga" / "tga.npz") as data:
         X = data["control"]

@@ -13,6 +13,7 @@ from geomstats_shrink import (
 from tests.means.naive import (
     ATTRIBUTES,
     MAPS,
+    assert_same_as_grid,
     assert_same_fit,
     every_mean,
     every_shrinkage,
@@ -21,6 +22,7 @@ from tests.means.naive import (
 from tests.support import (
     assert_close,
     coordinates,
+    few_sites,
     host,
     matrices,
     random_study,
@@ -53,6 +55,7 @@ def test_known_variances_are_read_inside_the_mask_only(rng):
 @every_mean
 @pytest.mark.parametrize("n", [3, 6])
 @pytest.mark.parametrize("container", [list, np.array, pd.Series, pd.Categorical])
+@few_sites
 def test_labels_equal_a_grid_with_missing_observations(rng, method, n, container):
     X, names = uneven_study(rng, 15, (4,), n), np.array(["a", "b", "cc", "d"])
     present = np.arange(15)[:, None] < [3, 15, 6, 3]
@@ -65,7 +68,7 @@ def test_labels_equal_a_grid_with_missing_observations(rng, method, n, container
     labels = names[site[order]].tolist()
 
     labelled = fit(method, X[present][order], sites=container(labels))
-    assert_same_fit(labelled, fit(method, X, on_invalid="omit"))
+    assert_same_as_grid(labelled, fit(method, X, on_invalid="omit"))
     assert labelled.sites_.tolist() == names.tolist()
 
 
@@ -74,7 +77,7 @@ def test_labels_combine_with_weights_and_a_mask(rng, method):
     X, weights = uneven_study(rng, 5, (6,)), rng.uniform(0.5, 2, 5)
     mask, labels = np.arange(6) != 2, np.tile(np.arange(6), 5)
     labelled = fit(method, X.reshape(30, 3, 3), np.repeat(weights, 6), mask, labels)
-    assert_same_fit(labelled, fit(method, X, weights, mask))
+    assert_same_as_grid(labelled, fit(method, X, weights, mask))
 
 
 def test_weighted_sure_full_against_its_formula(rng):

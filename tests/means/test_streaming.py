@@ -15,7 +15,14 @@ from geomstats_shrink import (
     log_euclidean_spd,
 )
 from tests.means.naive import assert_same_fit, every_mean, fit
-from tests.support import assert_close, host, native, random_study, uneven_study
+from tests.support import (
+    assert_close,
+    few_sites,
+    host,
+    native,
+    random_study,
+    uneven_study,
+)
 
 SPACE = log_euclidean_spd(3)
 EUCLIDEAN = SPDMatrices(3).equip_with_metric(SPDEuclideanMetric)
@@ -45,6 +52,7 @@ def test_any_batches_equal_one_fit(rng, method, n, cuts, messy):
 @every_mean
 @pytest.mark.parametrize("n", [3, 6])
 @pytest.mark.parametrize("step", [1, 7])
+@few_sites
 def test_labels_may_appear_in_any_batch(rng, method, n, step):
     labels = rng.permutation(np.repeat(["left", "r", "middle"], [4, 15, 6]))
     X, mean = random_study(rng, 25, (), n), method(log_euclidean_spd(n))

@@ -57,11 +57,11 @@ def test_an_optimiser_never_beats_sure_fm(seed, known):
 
     starts = [np.r_[start, means.mean(0)] for start in (-8, -4, -1, 2)]
     best = lowest(lambda x: printed_sure_fm(means, A, n, np.exp(x[0]), x[1:]), starts)
-    assert best - 1e-6 < host(mean.risk_) <= best + 1e-13
+    assert best - 1e-6 < host(mean.sure_) <= best + 1e-13
 
     lambda_, mu = host(mean.lambda_), coordinates(mean.prior_mean_)
     w = (A / (n * lambda_ + A))[:, None]
-    assert_close(mean.risk_, printed_sure_fm(means, A, n, lambda_, mu))
+    assert_close(mean.sure_, printed_sure_fm(means, A, n, lambda_, mu))
     assert_close(mean.estimate_, matrices((1 - w) * means + w * mu))
     assert_close(mean.shrinkage_, w[:, 0])
     assert_close(mean.sample_risk_, np.mean(6 * A / n))
@@ -82,7 +82,7 @@ def test_an_optimiser_never_beats_sure_full(seed, gaps):
         return printed_sure_full(means, S, n, lambda_, x[2:5], 4 + a, a * root @ root.T)
 
     starts = [np.r_[s, s, 0, 0, 0, 0.5, 0, 0.5, 0, 0, 0.5] for s in (0, 3)]
-    best, ours = lowest(objective, starts), host(mean.risk_ + mean.covariance_risk_)
+    best, ours = lowest(objective, starts), host(mean.sure_ + mean.covariance_risk_)
     assert best - 1e-6 < ours <= best + 1e-13
 
     lambda_, nu, psi = host(mean.lambda_), host(mean.nu_), host(mean.psi_)
@@ -107,7 +107,7 @@ def test_sure_at_hyperparameters_of_the_users_choice(rng):
         full.sure(4, mu) + full.covariance_sure(11, psi),
         printed_sure_full(means, S, 7, 4, coordinates(mu), 11, psi),
     )
-    assert_close(full.sure(), full.risk_)
+    assert_close(full.sure(), full.sure_)
     assert_close(full.covariance_sure(), full.covariance_risk_)
     assert_close(full.covariance_sure(full.nu_), full.covariance_risk_)
     assert_close(full.sure(0), full.sample_risk_)
