@@ -6,6 +6,7 @@ is named by GEOMSTATS_SHRINK_DATA.
 
 import argparse
 import time
+import warnings
 
 import geomstats.backend as gs
 import numpy as np
@@ -142,6 +143,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="use a slab and few draws")
     quick = parser.parse_args().quick
+    warnings.filterwarnings("ignore", "(Shrinkage is expected|There are few sites)")
     scans, mask = load_dti(data_folder())
     if quick:
         box = np.s_[24:42, 24:42, 16:20]

@@ -5,6 +5,7 @@ folder is named by GEOMSTATS_SHRINK_DATA.
 """
 
 import argparse
+import warnings
 
 import numpy as np
 from _studies import abide_series, correlations, load_tracts, triples
@@ -27,7 +28,7 @@ def spiked(series, size, rng):
     times = rng.choice(len(series), 4, replace=False)
     common, own = rng.choice([-1, 1], (4, 1)), rng.standard_normal((4, series.shape[1]))
     series = series.copy()
-    series[times] += size * (0.8 * common + 0.6 * own)
+    series[times] += size * (common + 0.3 * own)
     return series
 
 
@@ -71,6 +72,7 @@ def main():
     parser.add_argument("--quick", action="store_true", help="few sites and draws")
     quick, folder = parser.parse_args().quick, data_folder()
     sites, draws = (50, 1) if quick else (500, 100)
+    warnings.filterwarnings("ignore", "Shrinkage is expected to do harm")  # in some draws
     series, _ = abide_series(folder)
     print(f"{'size of the spikes':20}{'plain':>10}{'Auto':>10}{'robust':>10}")
     for size in [20] if quick else [0, 5, 10, 20, 40]:

@@ -56,7 +56,8 @@ def reflected(scans, mask, n, rng):
     """Yield n distinct scans, each of which may be mirrored about the mean of all.
 
     Five scans are too few to draw with replacement. With random signs, their residuals
-    are uncorrelated errors about a known mean, and keep their pattern in space.
+    are uncorrelated errors about a known mean, and keep their pattern in space. This
+    serves to test the balls; auto.py tests the risk on the scans as they are.
     """
     logs = logm(scans[:, mask])
     truth, X = logs.mean(0), np.zeros_like(scans[:n])

@@ -185,10 +185,8 @@ class Moments:
         If they differ in K directions and a share w of that is noise, ``k >= w^2 K``.
         """
         some = self.take(slice(None, None, 1 + len(self.count) // _SAMPLED_MEANS))
-        count, gaps = (
-            full((1,), len(some.count), self.mean),
-            some.mean - some.mean.mean(0),
-        )
+        gaps = some.mean - some.mean.mean(0)
+        count = full((1,), len(gaps), gaps)
         between = Moments(count, count, gaps[:1], gaps[None])
         share = ratio(some.mean_risk().mean() * (count - 1), between.trace())[0]
         return xp.clip(xp.clip(share, None, 1) ** 2 * between.directions(), 1, None)

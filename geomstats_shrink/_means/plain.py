@@ -12,6 +12,7 @@ from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._means.arguments import check_samples
 from geomstats_shrink._means.base import MeanEstimator, MeanResult
 from geomstats_shrink._means.robust import sample_weights
+from geomstats_shrink._result import lazy
 from geomstats_shrink._rules.confidence import squared_radii
 from geomstats_shrink._sources.base import Matrices
 
@@ -30,6 +31,13 @@ class PlainResult(MeanResult):
 
     def squared_radii(self, level: float) -> tuple[Sites, np.ndarray]:
         """Return the sites that have a confidence ball, and its squared radius."""
+        sites, moments = self._with_radius
+        risk, dof = to_numpy(moments.mean_risk()), to_numpy(moments.count) - 1
+        directions = to_float(moments.directions())
+        return sites, squared_radii(level, risk, dof, directions, 0 * risk, 0 * risk, 0)
+
+    @lazy
+    def _with_radius(self) -> tuple[Sites, Moments]:
         sites, moments = self._noisy("A confidence radius")
         if len(sites) < len(self.sites):
             warn(
@@ -37,9 +45,7 @@ class PlainResult(MeanResult):
                 "valid observation, so their confidence radii are NaN. See n_samples_; "
                 "mask= leaves them out."
             )
-        risk, dof = to_numpy(moments.mean_risk()), to_numpy(moments.count) - 1
-        directions = to_float(moments.directions())
-        return sites, squared_radii(level, risk, dof, directions, 0 * risk, 0 * risk, 0)
+        return sites, moments
 
     def _noisy(self, purpose: str) -> tuple[Sites, Moments]:
         sites, moments = self.with_at_least(2)

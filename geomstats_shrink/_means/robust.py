@@ -46,8 +46,11 @@ def sample_weights(
     blocks = coordinates(source, sites, given, params)
     factors = full((n,), 1, blocks[0].z)
     prior = factors if given is None else as_float64(given, factors)
+    # A copy, as in a bootstrap, would make all others look far off. So it has no say.
+    original = _originals(blocks, prior) if sites.labels is None else np.arange(n)
+    say = prior * as_float64(original == np.arange(n), prior)
     for _ in range(_MAX_STEPS):
-        sums = add_up(_distances(block, prior, prior * factors) for block in blocks)
+        sums = add_up(_distances(block, say, say * factors) for block in blocks)
         judged = flatnonzero(sums[:, 1] > 0)
         distances = ratio(sums[:, 0], sums[:, 1])
         if len(judged) < 3:  # of two samples, neither is the odd one
@@ -63,7 +66,21 @@ def sample_weights(
             f"The robust weights had not settled after {_MAX_STEPS} steps: the samples "
             "may form clusters. Look at weights_, and fit each cluster on its own."
         )
-    return prior * factors
+    return prior * factors[original]
+
+
+def _originals(blocks: list[Block], prior: Array) -> np.ndarray:
+    """Return for each sample the weightiest of those with the same coordinates."""
+    marks = np.zeros(len(prior))
+    for samples, z, valid in blocks:
+        pattern = np.sin(np.arange(1.0, z.shape[1] * z.shape[2] + 1))
+        z = to_numpy(z if valid is None else z * valid[..., None])
+        marks[samples] += z.reshape(len(z), -1) @ pattern
+    order = np.argsort(marks)
+    new = np.diff(marks[order], prepend=-np.inf) > 1e-12 * abs(marks).max()
+    kinds = np.cumsum(new)[np.argsort(order)] - 1
+    ranked = np.lexsort([-to_numpy(prior), kinds])
+    return ranked[np.flatnonzero(new)][kinds]
 
 
 def _tolerance(n: int, n_coordinates: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@ import shutil
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 
 from geomstats_shrink import (
@@ -56,7 +57,34 @@ def test_atlas_equals_the_librarys(shell, cohort, monkeypatch, flags, estimator,
     assert_close(atlas_of(run), filled(estimator.estimate_), rtol=1e-8)
     assert_close(run["shrinkage"], filled(estimator.shrinkage_), rtol=1e-8)
     assert run.summary["fitted"]["risk"] == pytest.approx(float(estimator.risk_))
+    radius = filled(estimator.confidence_radius(0.95))
+    assert_close(run["confidence_radius"], radius, rtol=1e-6)
     np.testing.assert_array_equal(run["mask"], cohort.mask)
+
+
+@pytest.mark.parametrize("room", [1, 2**32], ids=["batches", "slabs"])
+def test_robust_weights_are_used_and_shown(shell, cohort, monkeypatch, room):
+    monkeypatch.setattr(survey, "_ROOM", room)
+    cohort.X[5] *= 2
+    cohort.write(5)
+    run = shell("atlas sub-*.nii --robust --estimator sure-full --save-summary")
+    mean = SureFullFrechetMean(SPACE, robust=True).fit(cohort.X, mask=cohort.mask)
+    assert_close(atlas_of(run), filled(mean.estimate_), rtol=1e-8)
+    weights = pd.read_csv(run.folder / "subjects.tsv", sep="\t")["weight"].to_numpy()
+    assert_close(weights, mean.weights_, rtol=1e-4)
+    assert np.flatnonzero(weights < 1).tolist() == [5]
+    assert "Weight" in run.report
+    assert f"the least was {weights[5]:.2g}" in run.report
+    assert "Weight" not in shell("atlas sub-*.nii", "usual").report
+    line = "atlas --robust --estimator plain --add-summary out/stored_summary.npz"
+    assert "--robust compares each subject" in shell.error(line, "more")
+
+
+def test_one_site_draws_a_warning_in_the_commands_words(shell, rng):
+    np.save("X.npy", random_study(rng, 6, ()))
+    (warning,) = shell("atlas X.npy").summary["warnings"]
+    assert "Use --estimator plain" in warning
+    assert "[subjects, sites, N, N]" in warning
 
 
 def test_a_slab_may_miss_a_subject_altogether(shell, cohort, monkeypatch):

@@ -20,6 +20,7 @@ from tests.means.naive import assert_same_fit
 from tests.support import (
     assert_close,
     coordinates,
+    few_sites,
     host,
     matrices,
     random_study,
@@ -194,6 +195,7 @@ MASK = np.array([[1, 1], [0, 1], [1, 1]])
 
 
 @pytest.mark.parametrize(("name", "n"), [("means", 2), ("factor", 6)])
+@few_sites
 def test_version_1_means_open_and_can_be_extended(name, n):
     X, space = fixture_study(6, n), log_euclidean_spd(n)
     summary = load_summary(FIXTURES / f"v1-{name}.npz")
@@ -212,6 +214,7 @@ def test_version_1_means_open_and_can_be_extended(name, n):
 
 
 @pytest.mark.parametrize(("name", "n"), [("means", 2), ("factor", 6)])
+@few_sites
 def test_version_2_means_open_and_can_be_extended(name, n):
     X, space = fixture_study(6, n), log_euclidean_spd(n)
     old = SureFullFrechetMean(space)
