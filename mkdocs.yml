@@ -29,6 +29,7 @@ nav:
   - Guide:
       - getting-started.md
       - estimators.md
+      - uncertainty.md
       - groups.md
       - files.md
       - command-line.md

@@ -268,7 +268,7 @@ class SureAutoFrechetMean(MeanEstimator):
 
     def _check_summary(self, summary: Summary) -> None:
         raise ValueError(
-            "SureAutoFrechetMean needs to see how the noise is shared between sites, "
+            "SureAutoFrechetMean needs the means of several batches of the samples, "
             "which a summary does not hold. Pass the samples to fit or partial_fit, or "
             "the summary to SureFullFrechetMean."
         )
