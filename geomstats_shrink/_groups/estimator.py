@@ -92,7 +92,7 @@ class TweedieGroupTest(Estimator):
     t2_ : array, shape=[*site_shape]
         Hotelling's T2; NaN at sites that are not tested. Differentiable on torch.
     f_statistic_ : array, shape=[*site_shape]
-        T2 scaled to follow an F law.
+        T2 scaled to follow an F law. Differentiable on torch.
     df_ : tuple
         The degrees of freedom of that law: q, and an array of shape [*site_shape].
     pvalue_, qvalue_ : array, shape=[*site_shape]

@@ -16,7 +16,6 @@ from geomstats_shrink._backend import (
     eye,
     flatnonzero,
     ratio,
-    to_float,
     to_numpy,
     tracks_gradient,
     xp,
@@ -24,7 +23,7 @@ from geomstats_shrink._backend import (
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._errors import warn
 from geomstats_shrink._groups.contrast import Contrast, bordered, contrast
-from geomstats_shrink._groups.null_law import fit_null_law, traces
+from geomstats_shrink._groups.null_law import evenly, fit_null_law, residual_moments
 from geomstats_shrink._linalg.elimination import eliminate
 from geomstats_shrink._linalg.symmetric import transpose, unvec, unvec_last, vec
 from geomstats_shrink._noncentrality.api import FEW_SITES
@@ -34,6 +33,7 @@ from geomstats_shrink._rules.covariance import SampleCovariances
 R = TypeVar("R")
 
 _BLOCK_ENTRIES = 2**19
+_LAW_SITES = 5000  # enough to fit the two numbers of the moderated test's law
 
 
 @dataclass(frozen=True)
@@ -104,17 +104,26 @@ class Comparison:
             t2 = distance * (t * (r + q + 1) + 1)
             f = distance * (t * (r + 2) + 1) / q
             testable = found.estimable & regular & found.varies
-            residuals = traces(scatter, found.scatter, flatnonzero(testable & (r >= 2)))
-            return Statistics(t2, f, r, r, found.factor, testable), residuals
+            noise = to_numpy(xp.einsum("iip->p", found.scatter))
+            return Statistics(t2, f, r, r, found.factor, testable), noise
 
-        parts, residuals = zip(*self._map(block), strict=True)
+        def residuals(groups: list[Moments]) -> Array:
+            found = contrast(groups, self.n_covariates)
+            return residual_moments(
+                prior.added_to(found.scatter), found.scatter, found.dof
+            )
+
+        parts, noises = zip(*self._map(block), strict=True)
         found, q = _joined(parts), len(prior.target)
-        r = to_numpy(found.dof)
-        dof = r[to_numpy(found.testable) & (r >= 2)]
-        if dof.sum() <= q:  # the target is singular
+        r = np.maximum(to_numpy(found.dof), 0)
+        rows = flatnonzero(found.testable & (found.dof >= 2))
+        if r[rows].sum() <= q:  # the target is singular
             return replace(found, testable=found.testable & False)
-        t = to_float(prior.spread)
-        scale, dfd = fit_null_law(np.hstack(residuals), dof, t, q, np.maximum(r, 0))
+        # Sites are sampled by their noise, so that their order does not matter.
+        order = np.argsort(np.concatenate(noises)[rows] / r[rows])
+        sample = np.sort(evenly(rows[order], _LAW_SITES))
+        moments = xp.concatenate(self._map(residuals, sample)).mean(0)
+        scale, dfd = fit_null_law(moments, prior.spread, q, r[rows], r)
         return replace(found, f=found.f / scale, dfd=as_float64(dfd, found.f))
 
     def unequal(self) -> Statistics:
@@ -180,9 +189,14 @@ class Comparison:
         found = SampleCovariances.from_scatter(packed, dof).shrink()
         return CovariancePrior(unvec(found.target), found.spread)
 
-    def _map(self, block: Callable[[list[Moments]], R]) -> list[R]:
+    def _map(
+        self, block: Callable[[list[Moments]], R], rows: np.ndarray | None = None
+    ) -> list[R]:
         p, dim = self.groups[0].mean.shape
-        parts = slices(p, max(1, _BLOCK_ENTRIES // dim**2))
+        parts: Sequence[slice | np.ndarray]
+        parts = slices(p if rows is None else len(rows), max(1, _BLOCK_ENTRIES // dim**2))
+        if rows is not None:
+            parts = [rows[part] for part in parts]
         threads = 1 if tracks_gradient(self.groups[0].mean) else self.n_threads
         return list(
             thread_map(lambda s: block([g.take(s) for g in self.groups]), parts, threads)

@@ -16,33 +16,63 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import fdtri, ndtr, softmax
 
-from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink._backend import Array, as_float64, to_numpy, with_gradient, xp
 
 # An expectation under an F law is a sum over its quantiles at these normal scores.
 _SCORES = np.arange(-7, 7.1, 0.5)
 _MASSES = softmax(-(_SCORES**2) / 2)
+_H = 1e-6  # the relative step of a numerical derivative
 
 
-def traces(metric: Array, scatter: Array, rows: np.ndarray) -> np.ndarray:
-    """Return the traces of ``M^-1 E`` and of its square at these sites, as ``[2, rows]``.
+def evenly(rows: np.ndarray, count: int) -> np.ndarray:
+    """Return up to ``count`` of the rows, from the middles of equal stretches."""
+    count = min(count, len(rows))
+    return rows[(2 * np.arange(count) + 1) * len(rows) // (2 * count)]
+
+
+def traces(metric: Array, scatter: Array) -> Array:
+    """Return the traces of ``M^-1 E`` and of its square, as ``[2, p]``.
 
     M is the ``metric`` and E the ``scatter``, both with sites on the last axis.
     """
-    m, e = (np.moveaxis(to_numpy(x), -1, 0)[rows] for x in (metric, scatter))
-    a = np.linalg.solve(m, e)
-    return np.stack([np.einsum("pii->p", a), np.einsum("pij,pji->p", a, a)])
+    a = xp.linalg.solve(xp.moveaxis(metric, -1, 0), xp.moveaxis(scatter, -1, 0))
+    return xp.stack([xp.einsum("pii->p", a), xp.einsum("pij,pji->p", a, a)])
+
+
+def residual_moments(metric: Array, scatter: Array, dof: Array) -> Array:
+    """Return each site's mean of ``x' M^-1 x`` and of its square, as ``[p, 2]``."""
+    total, squares = traces(metric, scatter)
+    return xp.stack([total / dof, (total**2 + 2 * squares) / (dof * (dof + 2))], axis=1)
 
 
 def fit_null_law(
-    found: np.ndarray, dof: np.ndarray, t: float, q: int, at: np.ndarray
-) -> tuple[float, np.ndarray]:
+    moments: Array, t: Array, q: int, dof: np.ndarray, at: np.ndarray
+) -> tuple[Array, np.ndarray]:
     """Return the scale that the prior's F is too large by, and its ``dfd``.
 
-    ``found`` holds the `traces` of the sites that P was learnt from, and ``dof`` their
-    degrees of freedom. The ``dfd`` are for sites with ``at`` degrees of freedom.
+    ``moments`` is the mean of the `residual_moments`, and ``dof`` the degrees of freedom
+    of the sites that P was learnt from. The ``dfd`` are for sites with ``at`` of them.
     """
-    first = np.mean(found[0] / dof)
-    second = np.mean((found[0] ** 2 + 2 * found[1]) / (dof * (dof + 2)))
+
+    def fit(x: np.ndarray) -> tuple[float, np.ndarray]:
+        return _match(x[0], x[1], x[2], q, dof, at)
+
+    def pullback(inputs: Array, grad: Array) -> Array:
+        """Differentiate the scale numerically. A t of 0 is at its bound, so constant."""
+        x = to_numpy(inputs)
+        rises = np.array(
+            [fit(x + step)[0] - fit(x - step)[0] for step in np.diag(_H * x)]
+        )
+        return grad * as_float64(rises / (2 * _H * np.where(x > 0, x, 1)), grad)
+
+    inputs = xp.stack([*moments, t])
+    scale, dfd = fit(to_numpy(inputs))
+    return with_gradient(as_float64(scale, t), inputs, pullback), dfd
+
+
+def _match(
+    first: float, second: float, t: float, q: int, dof: np.ndarray, at: np.ndarray
+) -> tuple[float, np.ndarray]:
     r, counts = (x[:, None] for x in np.unique(dof, return_counts=True))
     masses, pooled = counts / len(dof) * _MASSES, dof.sum()
     emphasis = (1 + t * r) ** -2.0  # a site's weight in P

@@ -11,12 +11,12 @@ from scipy.special import betainc, fdtrc, fdtri, ndtri
 from geomstats_shrink._backend import to_float, to_numpy
 from geomstats_shrink._groups.contrast import contrast
 from geomstats_shrink._groups.hotelling import Comparison, CovariancePrior, Statistics
-from geomstats_shrink._groups.null_law import traces
+from geomstats_shrink._groups.null_law import evenly, traces
 
 LEVEL = 0.05
 
 # The forecast is an average, for which evenly spaced sites with this many entries do.
-_ENTRIES = 2**17
+_ENTRIES = 2**16
 # The spreads must differ by this many standard errors. However little the sites seem to
 # share, they count as no more than this many independent ones.
 _EVIDENCE = 4.0
@@ -34,8 +34,7 @@ def predicted_size(
         return LEVEL
     k, dim = comparison.n_covariates, comparison.groups[0].mean.shape[1]
     rows = np.flatnonzero(to_numpy(found.testable))
-    count = min(len(rows), max(_ENTRIES // dim**2, 2 * _INDEPENDENT))
-    rows = rows[np.linspace(0, len(rows) - 1, count).astype(int)]
+    rows = evenly(rows, max(_ENTRIES // dim**2, 2 * _INDEPENDENT))
     groups = [group.take(rows) for group in comparison.groups]
     pooled = contrast(groups, k)
     metric, s = pooled.scatter, 1.0
@@ -48,8 +47,9 @@ def predicted_size(
     r = np.stack([to_numpy(part.dof) for part in parts])
     used = np.flatnonzero(r.min(axis=0) > 0)
     r, n = r[:, used], np.stack([to_numpy(group.count)[used] for group in groups])
-    first, _ = traces(metric, parts[0].scatter, used)
-    total, squares = traces(metric, parts[0].scatter + parts[1].scatter, used)
+    metric, e, other = (x[..., used] for x in (metric, *(p.scatter for p in parts)))
+    first, _ = to_numpy(traces(metric, e))
+    total, squares = to_numpy(traces(metric, e + other))
     scores = _normal_scores(first, total, squares, r) * np.sign(n[1] - n[0])
     if not _beyond_doubt(scores):
         return LEVEL

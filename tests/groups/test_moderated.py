@@ -5,8 +5,17 @@ from scipy import stats
 from examples.benchmarks import awkward_sizes
 from examples.benchmarks.calibration import WISHART, make_test, power, present, simulate
 from geomstats_shrink import SureFullFrechetMean, log_euclidean_spd
+from geomstats_shrink._groups import hotelling
 from tests.groups.studies import group_test, residuals, study
-from tests.support import assert_close, coordinates, host, matrices, numpy_only
+from tests.support import (
+    assert_close,
+    coordinates,
+    host,
+    matrices,
+    native,
+    numpy_only,
+    torch_only,
+)
 
 
 def test_adds_the_prior_of_the_covariance_sure(rng):
@@ -53,6 +62,32 @@ def test_holds_its_size_with_missing_data(rng, holds):
     arguments = simulate(rng, (4, 4), (10_000,), {**holds, "missing": True})
     pvalues = present(make_test(moderated=True).fit(**arguments).pvalue_)
     assert 0.043 < np.mean(pvalues < 0.05) < 0.057
+
+
+def test_a_sample_of_sites_gives_the_law_whatever_their_order(rng, monkeypatch):
+    X, y = simulate(rng, (4, 4), (20_000,), {**WISHART, "patchy": True}).values()
+    order = rng.permutation(20_000)
+    sampled = host(make_test(moderated=True).fit(X, y).pvalue_)
+    assert_close(make_test(moderated=True).fit(X[:, order], y).pvalue_, sampled[order])
+    monkeypatch.setattr(hotelling, "_LAW_SITES", 20_000)
+    assert_close(make_test(moderated=True).fit(X, y).pvalue_, sampled, atol=0.005)
+
+
+@torch_only
+@pytest.mark.parametrize("unevenness", [0, 0.5])
+def test_the_gradient_of_f_passes_through_the_fitted_law(rng, unevenness):
+    import torch
+
+    _, y, z = study(rng, (4, 4), (60,))
+    X = native(matrices(z * rng.lognormal(0, unevenness, (60, 1)))).requires_grad_()
+    step = 1e-6 * native(rng.standard_normal(X.shape))
+
+    def total(X):
+        return group_test(moderated=True).fit((X + X.mT) / 2, y).f_statistic_.sum()
+
+    (gradient,) = torch.autograd.grad(total(X), X)
+    rise = (total(X + step) - total(X - step)) / 2
+    assert_close((gradient * step).sum(), rise, rtol=1e-4, atol=0)
 
 
 def test_power_with_eight_and_eight_subjects(rng):
