@@ -15,7 +15,6 @@ import numpy as np
 from _studies import abide_series, correlations, triples
 from calibration import (
     MODERATED,
-    SPACE,
     UNEQUAL,
     amnesia_controls,
     geomstats_controls,
@@ -68,25 +67,30 @@ def noise(rng, kind, n, p, q):
     return z.swapaxes(0, 1) / z.std()
 
 
+def draw(rng, kind, size, n, p):
+    """Return ``[n, p, size, size]`` matrices whose coordinates are that `noise`."""
+    space = log_euclidean_spd(size)
+    z = 0.1 * noise(rng, kind, n, p, space.dim).reshape(n * p, -1)
+    return get_chart(space).from_coordinates(gs.array(z)).reshape(n, p, size, size)
+
+
 def moderated_size(rng, kind, size, n, p, n_tests):
     """Return the share of p-values at most 0.05, in studies of n samples at p sites."""
     space = log_euclidean_spd(size)
     test = TweedieGroupTest(space, method="mom", moderated=True, n_jobs=1)
     shares = []
     for _ in range(max(n_tests // p, 1)):
-        z = 0.1 * noise(rng, kind, n, p, space.dim).reshape(n * p, -1)
-        X = get_chart(space).from_coordinates(gs.array(z)).reshape(n, p, size, size)
+        X = draw(rng, kind, size, n, p)
         shares.append(np.mean(np.asarray(test.fit(X, np.arange(n) % 2).pvalue_) <= 0.05))
     return np.mean(shares)
 
 
-def largest_effects(rng, size, method, n_sites, n_studies):
+def largest_effects(rng, size, method, n_sites, n_studies, n=3):
     """Return each null study's largest effect size, and if its interval reaches 0."""
-    test, rows = TweedieGroupTest(SPACE, method=method), []
+    test, rows = TweedieGroupTest(log_euclidean_spd(n), method=method), []
     for _ in range(n_studies):
-        effects = np.asarray(
-            test.fit(**simulate(rng, (size, size), (n_sites,), {})).effect_size_
-        )
+        X = draw(rng, "same", n, 2 * size, n_sites)
+        effects = np.asarray(test.fit(X, np.arange(2 * size) % 2).effect_size_)
         interval = getattr(test, "noncentrality_interval_", None)
         reach = interval is not None and interval[effects.argmax(), 0] == 0
         rows.append((effects.max(), reach))
@@ -121,7 +125,7 @@ def print_grid(rng, quick):
     print(f"{'N':>3}{'samples':>8}{'sites':>6}" + "".join(f"{k:>9}" for k in NOISES))
     grid = itertools.product((2, 3, 7, 14), (6, 14, 30), (50, 500, 5000))
     for size, n, p in [(7, 6, 50)] if quick else grid:
-        n_tests = 100 if quick else 10_000 if size == 14 else 20_000
+        n_tests = 100 if quick else 5000 if size == 14 else 10_000
         found = (moderated_size(rng, kind, size, n, p, n_tests) for kind in NOISES)
         print(f"{size:3}{n:8}{p:6}" + "".join(f"{x:9.3f}" for x in found), flush=True)
 
@@ -129,12 +133,13 @@ def print_grid(rng, quick):
 def print_effects(rng, quick):
     sites, studies = (100, 1) if quick else (5000, 40)
     print(f"\nLargest effect size at {sites} null sites: median and worst of {studies}")
-    for size, method in itertools.product((4, 5, 6, 8, 15), ("npmle", "lindsey")):
-        largest, reach = largest_effects(rng, size, method, sites, studies)
+    designs = (3, 4), (3, 5), (2, 4), (3, 6), (3, 8), (3, 15)
+    for (n, size), method in itertools.product(designs, ("npmle", "lindsey")):
+        largest, reach = largest_effects(rng, size, method, sites, studies, n)
         line = f"{np.median(largest):9.1f}{largest.max():9.1f}"
         line += f"   interval reaches 0: {reach.mean():.2f}" * (method == "npmle")
-        label = f"{size}+{size}, {method}"
-        print(f"{label:18}{'not sized' if np.isnan(largest).all() else line}", flush=True)
+        label = f"N={n}, {size}+{size}, {method}"
+        print(f"{label:22}{'not sized' if np.isnan(largest).all() else line}", flush=True)
 
 
 def print_spreads(rng, quick):

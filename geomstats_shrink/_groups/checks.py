@@ -12,7 +12,7 @@ from geomstats_shrink._engine import Params
 from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._groups.contrast import contrast
 from geomstats_shrink._groups.spreads import LEVEL
-from geomstats_shrink._noncentrality.api import FEW_DFD
+from geomstats_shrink._noncentrality.api import NO_VARIANCE, describe_few_dfd
 
 
 def check_unequal(model: Model, moderated: bool, n_permutations: int) -> None:
@@ -110,12 +110,11 @@ def warn_of_spreads(size: float, summary: Summary, q: int, params: Params) -> No
 
 def warn_of_unsized(dfd: np.ndarray, sites: Sites, params: Params) -> None:
     """Warn where F can be tested, but says too little of an effect's size."""
-    rows = np.flatnonzero(dfd <= FEW_DFD)
+    rows = np.flatnonzero(dfd <= NO_VARIANCE)
     if len(rows):
         plain = params.equal_covariance and not params.moderated
         warn(
-            f"{sites.describe(rows)} have too few samples to size an effect: F has "
-            f"{FEW_DFD} or fewer denominator degrees of freedom. Their non-centralities "
-            "and effect sizes are given as NaN, and only their p-values count. Add "
+            f"{sites.describe(rows)} have too few samples to size an effect. "
+            f"{describe_few_dfd(dfd)} This does not affect the p-values. Add "
             f"samples, or use smaller matrices{' or moderated=True' * plain}."
         )

@@ -105,7 +105,8 @@ class TweedieGroupTest(Estimator):
         The enhanced map of z scores. Needs ``tfce=True``.
     noncentrality_ : array, shape=[*site_shape]
         The non-centralities, as estimated by ``method``. They, and all that comes from
-        them, are NaN with a warning where the second of ``df_`` is 4 or less.
+        them, are erratic where the second of ``df_`` is 4 or less, and NaN where it is 2
+        or less. Both draw a warning.
     noncentrality_mom_ : array, shape=[*site_shape]
         Their raw moment estimates, which selection biases.
     noncentrality_interval_ : array, shape=[*site_shape, 2]

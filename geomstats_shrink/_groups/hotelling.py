@@ -193,14 +193,14 @@ class Comparison:
         self, block: Callable[[list[Moments]], R], rows: np.ndarray | None = None
     ) -> list[R]:
         p, dim = self.groups[0].mean.shape
-        parts: Sequence[slice | np.ndarray]
         parts = slices(p if rows is None else len(rows), max(1, _BLOCK_ENTRIES // dim**2))
-        if rows is not None:
-            parts = [rows[part] for part in parts]
         threads = 1 if tracks_gradient(self.groups[0].mean) else self.n_threads
-        return list(
-            thread_map(lambda s: block([g.take(s) for g in self.groups]), parts, threads)
-        )
+
+        def run(part: slice) -> R:
+            sites = part if rows is None else rows[part]
+            return block([group.take(sites) for group in self.groups])
+
+        return list(thread_map(run, parts, threads))
 
 
 def _joined(parts: Sequence[Statistics]) -> Statistics:

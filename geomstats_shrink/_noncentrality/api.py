@@ -16,8 +16,10 @@ from geomstats_shrink._noncentrality.npmle import far_interval, fit_npmle
 METHODS = ("npmle", "lindsey", "mom")
 FEW_SITES = 50
 """With fewer statistics than this, learning a prior from them draws a warning."""
-FEW_DFD = 4
-"""With this ``dfd`` or less F has no variance, and chance alone mimics any effect."""
+NO_MEAN = 2
+"""With this ``dfd`` or less F has no mean, and says next to nothing of an effect."""
+NO_VARIANCE = 4
+"""With this ``dfd`` or less F has no variance, and chance mimics a large effect."""
 
 # Beyond these, F is chi-square and x = dfn * F is a pure scale family, near enough.
 _MAX_DFD = 1e7
@@ -61,8 +63,8 @@ def estimate_noncentrality(
         Numerator degrees of freedom.
     dfd : float or array-like
         Denominator degrees of freedom, for all statistics or for each; may be inf.
-        Where they are 4 or fewer, F is too erratic to size an effect, and the estimate
-        is NaN, with a warning.
+        Where they are 4 or fewer the estimate is erratic, and where they are 2 or fewer
+        it is NaN. Both draw a warning.
     method : {"npmle", "lindsey", "mom"}
         The nonparametric maximum-likelihood prior under the exact likelihood; the paper's
         algorithm; or the moment estimate ``max(0, dfn (dfd - 2) / dfd * f - dfn)``.
@@ -101,20 +103,32 @@ def fit_noncentrality(
     """
     check_options(method, degree, level)
     dfn, dfd = _check_statistics(f, dfn, dfd)
-    if unsized := np.sum(dfd <= FEW_DFD):
+    if few := np.sum(dfd <= NO_VARIANCE):
         warn(
-            f"dfd is {FEW_DFD} or less for {plural(unsized, 'statistic')}, which is too "
-            "few degrees of freedom to size an effect. Their estimates are NaN. Add "
-            "samples, or test fewer variables at once."
+            "Too few degrees of freedom to size an effect, for "
+            f"{plural(few, 'statistic')}. {describe_few_dfd(dfd)} Add samples, or test "
+            "fewer variables at once."
         )
     return fit_sizable(f, dfn, dfd, method, degree, level)
+
+
+def describe_few_dfd(dfd: np.ndarray) -> str:
+    """Say what becomes of the estimates that have `NO_VARIANCE` or fewer."""
+    fates = []
+    if (dfd <= NO_MEAN).any():
+        fates.append(f"NaN where F has {NO_MEAN} or fewer")
+    if ((dfd > NO_MEAN) & (dfd <= NO_VARIANCE)).any():
+        fates.append(
+            f"erratic, and can be huge by chance, where F has {NO_VARIANCE} or fewer"
+        )
+    return f"Effects are {', and otherwise '.join(fates)} denominator degrees of freedom."
 
 
 def fit_sizable(
     f: ArrayLike, dfn: float, dfd: np.ndarray, method: str, degree: int, level: float
 ) -> NoncentralityFit:
-    """Fit the statistics with more than `FEW_DFD`. The caller warns of the others."""
-    values, present = to_numpy(f), dfd > FEW_DFD
+    """Fit the statistics with more than `NO_MEAN`. The caller gives the warning."""
+    values, present = to_numpy(f), dfd > NO_MEAN
     x, dfd = dfn * values[present].astype(float), dfd[present].astype(float)
     if method == "mom":
         result = NoncentralityFit(np.maximum(x * (1 - 2 / dfd) - dfn, 0))

@@ -17,8 +17,8 @@ EFFECTS = ("noncentrality_", "noncentrality_mom_", "effect_size_")
     ("sizes", "holds"),
     [
         ((4, 4), {}),
-        ((5, 6), {}),
-        ((9, 9), {"pairs": True}),
+        ((4, 5), {}),
+        ((8, 8), {"pairs": True}),
         ((6, 6), {"covariates": True}),
     ],
 )
@@ -30,6 +30,16 @@ def test_effects_are_nan_with_one_warning(rng, method, sizes, holds):
     for name in (*EFFECTS, *["noncentrality_interval_"] * (method == "npmle")):
         assert np.isnan(host(getattr(test, name))).all()
     assert np.isfinite(host(test.pvalue_)).all()
+
+
+@pytest.mark.parametrize("sizes", [(5, 5), (5, 6)])
+def test_a_sample_or_two_more_give_effects_with_a_warning(rng, sizes):
+    test = group_test(3, method="npmle")
+    with pytest.warns(UserWarning, match="size an effect. Effects are erratic") as log:
+        test.fit(**simulate(rng, sizes, (60,), {}))
+    assert len(log) == 1
+    for name in EFFECTS:
+        assert np.isfinite(host(getattr(test, name))).all()
 
 
 def test_a_stream_warns_when_an_effect_is_first_read(rng):
@@ -70,7 +80,7 @@ def test_with_no_effects_the_top_sites_are_those_of_least_p(rng, smooth):
 
 
 @numpy_only
-def test_the_smallest_null_study_that_is_sized_stays_modest(rng):
+def test_the_smallest_null_study_with_no_warning_stays_modest(rng):
     largest, reach = largest_effects(rng, 6, "npmle", 2000, 10)
     assert np.median(largest) < 5
     assert reach.mean() >= 0.8

@@ -32,9 +32,10 @@ def test_the_result_is_like_f_and_nan_affects_nothing(rng, method, dtype):
 @pytest.mark.parametrize("method", LEARNT)
 @pytest.mark.filterwarnings("ignore:.*did not converge")
 @pytest.mark.parametrize("seed", range(24))
+@pytest.mark.filterwarnings("ignore:Too few degrees of freedom")
 def test_is_finite_non_negative_and_increasing(method, seed):
     rng = np.random.default_rng(seed)
-    dfn, dfd = rng.choice([1, 3, 6, 36, 400]), rng.choice([4.01, 5, 9, 60, 1e4])
+    dfn, dfd = rng.choice([1, 3, 6, 36, 400]), rng.choice([2.01, 3, 5, 60, 1e4])
     size, share = rng.choice([50, 400, 3000]), rng.choice([0, 0.02, 0.5, 1])
     truth = rng.gamma(2, 10 ** rng.uniform(0, 4), size) * (rng.random(size) < share)
     f = np.sort(rng.noncentral_f(dfn, dfd, truth))
@@ -102,17 +103,24 @@ def test_infinite_dfd_is_the_chi_square_limit(rng):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("few", [0.5, 2, 2.01, 4])
+@pytest.mark.parametrize("few", [0.5, 2])
 def test_too_few_degrees_of_freedom_give_nan_and_spare_the_rest(rng, method, few):
     dfd = np.repeat([few, 30], 100)
     f = rng.noncentral_f(6, dfd, 10)
-    with pytest.warns(UserWarning, match="4 or less for 100 statistics.*Add") as log:
+    with pytest.warns(UserWarning, match="100 statistics.*NaN where F has 2") as log:
         found = host(estimate_noncentrality(f, 6, dfd, method=method))
     assert len(log) == 1
     assert np.isnan(found[:100]).all()
     assert_close(found[100:], estimate_noncentrality(f[100:], 6, 30, method=method))
-    with pytest.warns(UserWarning, match="4 or less for 1 statistic,"):
+    with pytest.warns(UserWarning, match="for 1 statistic. Effects are NaN"):
         assert np.isnan(host(estimate_noncentrality(2.0, 6, few, method=method)))
+
+
+@pytest.mark.parametrize("dfd", [2.01, 3, 4])
+def test_a_few_more_give_an_estimate_with_a_warning(dfd):
+    with pytest.warns(UserWarning, match="Effects are erratic.* 4 or fewer"):
+        found = estimate_noncentrality(1e3, 6, dfd, method="mom")
+    assert_close(found, 6e3 * (1 - 2 / dfd) - 6, rtol=1e-6)
 
 
 def test_the_prior_is_recovered(rng):
