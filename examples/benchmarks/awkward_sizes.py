@@ -27,6 +27,7 @@ from geomstats_shrink import TweedieGroupTest, log_euclidean_spd
 from geomstats_shrink.charts import get_chart
 
 NOISES = ("same", "nu=2q+9", "nu=q+9", "scaled")
+SCALES = {"scaled": 0.3, "wide": 1.0}  # the standard deviation of the log of the scale
 # name: (group sizes, what the data hold, options of the test); see calibration.py
 SPREADS = {
     "18+54, variance x4": ((18, 54), {"sd": 2}, {}),
@@ -60,8 +61,8 @@ def noise(rng, kind, n, p, q):
         # matrix on nu - q + n degrees of freedom serves as well as a q x q one.
         g = rng.standard_normal((p, n, n + 9 + q * (kind == "nu=2q+9")))
         z = np.linalg.solve(np.linalg.cholesky(g @ g.swapaxes(1, 2)).swapaxes(1, 2), z)
-    if kind == "scaled":
-        z *= rng.lognormal(0, 0.3, (p, 1, 1))
+    if kind in SCALES:
+        z *= rng.lognormal(0, SCALES[kind], (p, 1, 1))
     if kind != "nu=2q+9":
         z = z * np.geomspace(1, 0.1, q) @ ortho_group.rvs(q, random_state=rng)
     return z.swapaxes(0, 1) / z.std()
@@ -130,6 +131,13 @@ def print_grid(rng, quick):
         print(f"{size:3}{n:8}{p:6}" + "".join(f"{x:9.3f}" for x in found), flush=True)
 
 
+def print_wide(rng, quick):
+    print("\nThe same at 500 sites whose noise differs widely")
+    for size, n in [(3, 6)] if quick else itertools.product((2, 3, 7), (6, 14, 30)):
+        found = moderated_size(rng, "wide", size, n, 500, 500 if quick else 10_000)
+        print(f"{size:3}{n:8}{found:15.3f}", flush=True)
+
+
 def print_effects(rng, quick):
     sites, studies = (100, 1) if quick else (5000, 40)
     print(f"\nLargest effect size at {sites} null sites: median and worst of {studies}")
@@ -152,7 +160,7 @@ def print_spreads(rng, quick):
 
 
 def print_real(rng, quick):
-    splits, sites = (1, 50) if quick else (300, 500)
+    splits, sites = (1, 50) if quick else (200, 500)
     print(f"\n{splits} random splits of real controls, {sites} sub-networks of 3 regions")
     controls = {"geomstats": geomstats_controls()}
     if folder := os.environ.get("GEOMSTATS_SHRINK_DATA"):
@@ -173,6 +181,7 @@ def print_real(rng, quick):
 def main():
     parts = {
         "grid": print_grid,
+        "wide": print_wide,
         "effects": print_effects,
         "spreads": print_spreads,
         "real": print_real,

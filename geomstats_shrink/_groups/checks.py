@@ -112,9 +112,11 @@ def warn_of_unsized(dfd: np.ndarray, sites: Sites, params: Params) -> None:
     """Warn where F can be tested, but says too little of an effect's size."""
     rows = np.flatnonzero(dfd <= NO_VARIANCE)
     if len(rows):
-        plain = params.equal_covariance and not params.moderated
+        cure = "use smaller matrices" + " or moderated=True" * params.equal_covariance
+        if params.moderated:  # its law is wide where the sites differ much in noise
+            cure = "mask out the noisiest sites"
         warn(
             f"{sites.describe(rows)} have too few samples to size an effect. "
             f"{describe_few_dfd(dfd)} This does not affect the p-values. Add "
-            f"samples, or use smaller matrices{' or moderated=True' * plain}."
+            f"samples, or {cure}."
         )

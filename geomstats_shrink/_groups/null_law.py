@@ -78,14 +78,20 @@ def _match(
     emphasis = (1 + t * r) ** -2.0  # a site's weight in P
     s = t + emphasis / (r * np.vdot(counts, emphasis))
 
-    def dfd(excess: float, r: np.ndarray) -> np.ndarray:
-        """Widen the prior's law, which cannot beat the pooled degrees of freedom."""
-        return 1 / np.maximum(t / (1 + t * (r + 1)) + excess, 1 / (pooled - q))
+    def width(excess: float, r: np.ndarray, left_out: int) -> np.ndarray:
+        """Return ``1 / dfd``: the prior's, plus an excess that no sample would cure.
+
+        Neither the prior nor the result can beat the pooled degrees of freedom.
+        """
+        least = 1 / (pooled - q + 1 - left_out)
+        own = np.maximum(t / (1 + t * (r + 2 - left_out)), least)
+        return np.maximum(own + excess, least)
 
     @cache
     def match_mean(excess: float) -> tuple[float, float]:
         """Return the scale that fits the first moment, and the error of the second."""
-        inverse = (1 + t * (r + 1)) / (q * fdtri(q, dfd(excess, r), ndtr(_SCORES)))
+        quantiles = fdtri(q, 1 / width(excess, r, 1), ndtr(_SCORES))
+        inverse = (1 + t * (r + 1)) / (q * quantiles)
 
         def moment(log_scale: float, power: int) -> float:
             return np.vdot(masses, (inverse * np.exp(-log_scale) + s) ** -power)
@@ -93,11 +99,11 @@ def _match(
         log_scale = brentq(lambda u: moment(u, 1) - first, -200, 200)
         return np.exp(log_scale), moment(log_scale, 2) - second
 
-    low, high = 1 / (pooled - q) - t / (1 + t * (r.min() + 1)), 1.0
+    low, high = 1 / (pooled - q) - width(0, r, 1).max(), 1.0
     if match_mean(low)[1] < 0 < match_mean(high)[1]:
         excess = brentq(lambda excess: match_mean(excess)[1], low, high)
     else:
         excess = low if match_mean(low)[1] >= 0 else high
     scale, _ = match_mean(excess)
     # The statistic itself has the degree of freedom that was left out.
-    return scale / (1 + scale / pooled), dfd(excess, at) + 1
+    return scale / (1 + scale / pooled), 1 / width(excess, at, 0)

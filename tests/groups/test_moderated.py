@@ -15,6 +15,7 @@ from tests.support import (
     native,
     numpy_only,
     torch_only,
+    unsized,
 )
 
 
@@ -47,8 +48,15 @@ def test_the_fitted_law_is_the_priors_where_that_is_true_and_well_known(rng):
 @numpy_only
 @pytest.mark.parametrize("kind", awkward_sizes.NOISES)
 @pytest.mark.parametrize(("size", "n", "p"), [(5, 6, 50), (3, 14, 500)])
+@unsized
 def test_holds_its_size(rng, kind, size, n, p):
     assert 0.04 < awkward_sizes.moderated_size(rng, kind, size, n, p, 5000) < 0.065
+
+
+@numpy_only
+def test_is_not_liberal_where_the_sites_differ_widely_in_noise(rng):
+    with pytest.warns(UserWarning, match="size an effect.*mask out the noisiest"):
+        assert 0.03 < awkward_sizes.moderated_size(rng, "wide", 3, 6, 3000, 6000) < 0.065
 
 
 @numpy_only
