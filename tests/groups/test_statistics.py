@@ -206,6 +206,7 @@ def test_real_covariances_near_1e_minus_27(data_dir):
 @pytest.mark.parametrize(
     "design", ["plain", "covariates", "pairs", "moderated", "unequal"]
 )
+@unsized
 def test_t2_passes_gradcheck(rng, design):
     import torch
 
