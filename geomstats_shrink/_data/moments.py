@@ -29,7 +29,7 @@ MAX_ENTRIES = 2**29
 
 # Up to this dimension, products of single coordinates beat a batched matrix product.
 _SMALL_DIM = 12
-_SAMPLED_SITES = 4096
+_SAMPLED_COORDINATES = 2**14
 _SAMPLED_MEANS = 64
 
 
@@ -163,12 +163,13 @@ class Moments:
         """
         if self.scatter.ndim == 1:
             return self._directions_of_means()
-        dim, varied = self.mean.shape[1], self.trace() > 0
-        several = flatnonzero(varied & (self.count > 2))
-        rows = several if len(several) else flatnonzero(varied)
-        if len(rows) < (1 if len(several) else 2):
+        dim, rows = self.mean.shape[1], flatnonzero(self.count > 1)
+        some = self.take(rows[:: 1 + len(rows) // max(_SAMPLED_COORDINATES // dim, 16)])
+        varied = some.trace() > 0
+        several = flatnonzero(varied & (some.count > 2))
+        some = some.take(several if len(several) else flatnonzero(varied))
+        if len(some.count) < (1 if len(several) else 2):
             return full((), 1, self.mean)
-        some = self.take(rows[:: 1 + len(rows) // _SAMPLED_SITES])
         S, trace, r = some.scatter, some.trace(), some.count - 1
         if len(several):
             purity = _trace_of_product(S, S) / trace**2

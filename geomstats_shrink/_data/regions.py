@@ -42,14 +42,21 @@ class RunSums(NamedTuple):
         n_sites: int,
     ) -> "RunSums":
         """Add up the output of an `Encoder`, for a tile at these rows of all sites."""
-        run = rows * run_count(n_sites, z.shape[-1]) // n_sites
-        runs = np.arange(run[0], run[-1] + 1)
-        member = as_float64(run == runs[:, None], z)
-        if valid is not None:
-            member = member * valid[:, None]
-        sums = member @ z
-        counts = xp.ones_like(sums[..., :1]) * member.sum(-1)[..., None]
-        return cls(samples, runs, xp.concatenate([sums, counts], axis=-1))
+        count = run_count(n_sites, z.shape[-1])
+        firsts = -(-np.arange(count + 1) * n_sites // count)  # of each run, rounded up
+        edges = np.searchsorted(rows, firsts)
+        first, last = np.flatnonzero(np.diff(edges))[[0, -1]]
+        runs = np.arange(first, last + 1)
+        totals = []
+        for part in map(slice, edges[runs], edges[runs + 1]):
+            if valid is None:
+                sums = xp.einsum("npq->nq", z[:, part])
+                sizes = full((len(z), 1), part.stop - part.start, z)
+            else:
+                sums = xp.einsum("np,npq->nq", valid[:, part], z[:, part])
+                sizes = valid[:, part].sum(1)[:, None]
+            totals.append(xp.concatenate([sums, sizes], axis=1))
+        return cls(samples, runs, xp.stack(totals, axis=1))
 
 
 class Regions:

@@ -41,7 +41,7 @@ class CommonTargetResult(ShrunkenResult):
 
     def loss(self) -> Array:
         """Return the minimum of SURE, plus what it leaves out."""
-        shared = SharedNoise.of(self.moments, self.summary._regions)
+        shared = SharedNoise.of(self.moments, self.sample_risks, self.summary._regions)
         noise = self.plain_risk(), shared, *self.noise_law()
         return expected_loss(self.shrinkage, *noise, self.follows_risk)
 

@@ -33,6 +33,11 @@ class ShrunkenResult(MeanResult):
 
     def plain_risk(self) -> Array:
         """Return the risk ``v_i`` of each plain mean."""
+        return self.sample_risks
+
+    @lazy
+    def sample_risks(self) -> Array:
+        """The ``v_i`` that the scatter gives, whether or not variances are known."""
         return self.moments.mean_risk()
 
     def noise_law(self) -> tuple[Array, Array | None]:
@@ -83,17 +88,16 @@ class ShrunkenResult(MeanResult):
 
     def _warn_if_useless(self, estimates: Array) -> None:
         means, plain = self.moments.mean, to_float(self.plain_risk().mean())
-        p, moved = len(means), to_float(abs(estimates - means).max())
+        p = len(means)
         if p == 1 and not self.weight().any():
             warn(
                 "One site cannot be shrunk, since there is no other to learn from: the "
                 "estimate is the plain mean. Use SiteFrechetMean for that. To shrink, "
                 "give several sites, as X[n_samples, n_sites, N, N] or with sites=."
             )
-        elif moved <= _ROUNDING * to_float(abs(means).max()):
             return
-        elif p < _FEW_SITES and _spread(estimates) < _COLLAPSED * _spread(means):
-            warn(
+        if p < _FEW_SITES and _spread(estimates) < _COLLAPSED * _spread(means):
+            message = (
                 f"There are few sites ({p}), and they differ little for their noise, so "
                 "all were shrunk to nearly one mean. To keep their differences, as for "
                 "the means of classes, use SiteFrechetMean."
@@ -101,11 +105,15 @@ class ShrunkenResult(MeanResult):
         elif p < 3 and self.moments.scatter.ndim == 1:
             return  # nothing shows the noise's directions, so the loss is only a bound
         elif (loss := to_float(self.loss())) > _HARMFUL * plain > 0:
-            warn(
+            message = (
                 f"Shrinkage is expected to do harm here: {loss / plain:.2f} times the "
                 "plain mean's loss, because the sites are few or share their noise. Use "
                 f"{self.better}."
             )
+        else:
+            return
+        if abs(estimates - means).max() > _ROUNDING * abs(means).max():
+            warn(message)
 
 
 def _spread(rows: Array) -> float:

@@ -38,24 +38,27 @@ class SharedNoise:
     contrasts: Array
 
     @classmethod
-    def of(cls, sites: Moments, regions: Moments | None) -> "SharedNoise":
-        """Read it from the regions' averages. Without them, sites are independent."""
-        risk, portion = sites.mean_risk(), sites.weight / sites.weight.sum()
-        p, gap = len(risk), sites.mean - portion @ sites.mean
-        spread = portion @ row_dots(gap, gap)
+    def of(cls, sites: Moments, risk: Array, regions: Moments | None) -> "SharedNoise":
+        """Read it from the regions' averages. Without them, sites are independent.
+
+        ``risk`` is that of each site's mean, as estimated from its scatter.
+        """
+        p, portion = len(risk), sites.weight / sites.weight.sum()
+        gap = sites.mean - xp.einsum("p,pq->q", portion, sites.mean)
+        spread = row_dots(portion, row_dots(gap, gap))
         if regions is None or not risk.any():
             one = as_float64([1.0], gap)
             return cls(0 * spread, one * (1 - 1 / p), one * spread, one * (p - 1))
 
         # The risk of the overall mean lies between these, for correlations of 0 and 1.
-        apart, together = portion**2 @ risk, (portion @ root(risk)) ** 2
+        apart, together = row_dots(portion**2, risk), row_dots(portion, root(risk)) ** 2
         regional, gap = regions.mean_risk(), regions.mean - regions.mean[0]
         correlation = xp.clip(ratio(regional[0] - apart, together - apart), None, 1)
 
         level = np.log2(np.arange(len(regional)) + 1).astype(int)
         average = as_float64(level == np.unique(level)[:, None], gap) * regions.weight
         average = average / regions.weight[0]
-        noise = xp.concatenate([average @ regional, (portion @ risk)[None]])
+        noise = xp.concatenate([average @ regional, row_dots(portion, risk)[None]])
         spreads = xp.concatenate([average @ row_dots(gap, gap), spread[None]])
         return cls(
             correlation,
@@ -66,7 +69,7 @@ class SharedNoise:
 
     def with_target(self, risk: Array, emphasis: Array) -> Array:
         """Return the covariance of each mean with ``emphasis @ means``."""
-        common = root(risk) * (emphasis @ root(risk))
+        common = root(risk) * row_dots(emphasis, root(risk))
         return self.correlation * common + (1 - self.correlation) * emphasis * risk
 
 
@@ -121,7 +124,7 @@ def expected_loss(
 
     # The loss is a squared bias plus this variance, so it can be no less.
     variance = (1 - w) ** 2 * risk + 2 * w * (1 - w) * with_target
-    return xp.maximum(loss, (variance + w**2 * (emphasis @ with_target)).mean())
+    return xp.maximum(loss, (variance + w**2 * row_dots(emphasis, with_target)).mean())
 
 
 def _steps(totals: Array) -> Array:

@@ -8,6 +8,7 @@ import numpy as np
 from geomstats_shrink._backend import Array, as_float64, to_numpy, xp
 from geomstats_shrink._linalg.symmetric import symmetrize
 from geomstats_shrink.charts._base import Chart
+from geomstats_shrink.charts._log_euclidean import LogEuclideanChart
 from geomstats_shrink.charts._tangent import TangentChart
 
 _FACTORIES: dict[type, Callable[[Any], Chart | None]] = {}
@@ -96,8 +97,9 @@ def verified(chart: Chart, space: Any) -> Chart:
                 f"two points at distance {theirs:.6g} get coordinates {ours:.6g} apart. "
                 "Register a chart that fits the metric, with register_chart."
             )
-    # Its own maps are inverse, but rounding hides that far from its base point.
-    if type(chart) is not TangentChart:
+    # The maps of these two are our own. Checking would double the time of a small fit
+    # for the one, and be spoilt by rounding far from the base point for the other.
+    if type(chart) not in (LogEuclideanChart, TangentChart):
         _check_inverse(chart, points)
     return chart
 
