@@ -6,17 +6,20 @@ of it. It has more when a subject is high or low at many sites together.
 """
 
 from collections.abc import Iterable
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from geomstats_shrink._backend import Array, as_float64, full, ratio, xp
 from geomstats_shrink._data.moments import Moments
-from geomstats_shrink._parallel import as_slice
+from geomstats_shrink._parallel import as_slice, slices
 
 # These two are part of the format of stored summaries.
 _MAX_RUNS = 16
 _MAX_COORDINATES = 1024
+
+_ENTRIES_AT_ONCE = 2**16
 
 
 def run_count(n_sites: int, dim: int) -> int:
@@ -80,12 +83,19 @@ class Regions:
         """
         if self._totals is None:
             return None
-        levels = [self._totals]
-        while levels[0].shape[1] > 1:
-            levels.insert(0, levels[0][:, ::2] + levels[0][:, 1::2])
-        totals = xp.concatenate(levels, axis=1)
-        sums, sizes = totals[..., :-1], totals[..., -1]
-        averages = sums * ratio(1.0, sizes)[..., None]
-        if weights is not None:
-            sizes = sizes * as_float64(weights, sizes)[:, None]
-        return Moments.of(averages, sizes, trace_only=True)
+        totals, (n, runs, dim) = self._totals, self._shape
+        weights = (
+            full((n,), 1, totals) if weights is None else as_float64(weights, totals)
+        )
+        parts = slices(n, max(_ENTRIES_AT_ONCE // (runs * dim), 1))
+        return reduce(Moments.merge, (_moments(totals[s], weights[s]) for s in parts))
+
+
+def _moments(totals: Array, weights: Array) -> Moments:
+    levels = [totals]
+    while levels[0].shape[1] > 1:
+        levels.insert(0, levels[0][:, ::2] + levels[0][:, 1::2])
+    totals = xp.concatenate(levels, axis=1)
+    sums, sizes = totals[..., :-1], totals[..., -1]
+    averages = sums * ratio(1.0, sizes)[..., None]
+    return Moments.of(averages, sizes * weights[:, None], trace_only=True)

@@ -12,6 +12,9 @@ from geomstats_shrink._backend import Array, as_float64, ratio, root, row_dots, 
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._rules.sure import Shrinkage
 
+# The spread between single sites adds a term of order 1 / p, so a sample of them serves.
+_SAMPLED_SITES = 2**13
+
 
 @dataclass(frozen=True)
 class SharedNoise:
@@ -44,8 +47,9 @@ class SharedNoise:
         ``risk`` is that of each site's mean, as estimated from its scatter.
         """
         p, portion = len(risk), sites.weight / sites.weight.sum()
-        gap = sites.mean - xp.einsum("p,pq->q", portion, sites.mean)
-        spread = row_dots(portion, row_dots(gap, gap))
+        some = sites.take(slice(None, None, 1 + p // _SAMPLED_SITES))
+        gap = some.mean - xp.einsum("p,pq->q", some.weight, some.mean) / some.weight.sum()
+        spread = row_dots(some.weight, row_dots(gap, gap)) / some.weight.sum()
         if regions is None or not risk.any():
             one = as_float64([1.0], gap)
             return cls(0 * spread, one * (1 - 1 / p), one * spread, one * (p - 1))
@@ -69,8 +73,9 @@ class SharedNoise:
 
     def with_target(self, risk: Array, emphasis: Array) -> Array:
         """Return the covariance of each mean with ``emphasis @ means``."""
-        common = root(risk) * row_dots(emphasis, root(risk))
-        return self.correlation * common + (1 - self.correlation) * emphasis * risk
+        size = root(risk)
+        common = size * (self.correlation * row_dots(emphasis, size))
+        return common + (1 - self.correlation) * emphasis * risk
 
 
 def expected_loss(
