@@ -190,7 +190,9 @@ def main():
     parser.add_argument("--quick", action="store_true", help="few sites and studies")
     parser.add_argument("--only", choices=parts, help="the grid takes the longest")
     options = parser.parse_args()
-    warnings.filterwarnings("ignore", message=".*(size an effect|converge|are NaN)")
+    warnings.filterwarnings(
+        "ignore", message=".*(size an effect|costs power|converge|are NaN)"
+    )
     for name in [options.only] if options.only else parts:
         parts[name](np.random.default_rng(0), options.quick)
 

@@ -4,13 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geomstats_shrink._backend import Array, flatnonzero, to_float
+from geomstats_shrink._backend import Array, flatnonzero, to_float, to_numpy
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Model, Summary
 from geomstats_shrink._engine import Params
 from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._groups.contrast import contrast
+from geomstats_shrink._groups.hotelling import Statistics
 from geomstats_shrink._groups.spreads import LEVEL
 from geomstats_shrink._noncentrality.api import NO_VARIANCE, describe_few_dfd
 
@@ -108,13 +109,23 @@ def warn_of_spreads(size: float, summary: Summary, q: int, params: Params) -> No
     )
 
 
+def warn_of_poor_prior(found: Statistics, q: int) -> None:
+    """Warn if moderation leaves clearly fewer degrees of freedom than the plain test."""
+    ours, plain = (to_numpy(x[found.testable]).mean() for x in (found.dfd, found.dof))
+    if 1.5 * ours < (plain := plain - q + 1):
+        warn(
+            "The sites differ so much in their noise that moderation costs power: F has "
+            f"{ours:.0f} denominator degrees of freedom with it, and {plain:.0f} "
+            "without. Drop moderated=True."
+        )
+
+
 def warn_of_unsized(dfd: np.ndarray, sites: Sites, params: Params) -> None:
     """Warn where F can be tested, but says too little of an effect's size."""
     rows = np.flatnonzero(dfd <= NO_VARIANCE)
     if len(rows):
-        cure = "use smaller matrices" + " or moderated=True" * params.equal_covariance
-        if params.moderated:  # its law is wide where the sites differ much in noise
-            cure = "mask out the noisiest sites"
+        plain = params.equal_covariance and not params.moderated
+        cure = "use smaller matrices" + " or moderated=True" * plain
         warn(
             f"{sites.describe(rows)} have too few samples to size an effect. "
             f"{describe_few_dfd(dfd)} This does not affect the p-values. Add "

@@ -6,8 +6,9 @@ Leaving it out of ``M = t E + P`` gives a null statistic D, on one degree of fre
 
     x' M^-1 x = D / (1 + s D),    where M holds s x x'.
 
-The first two moments of the left side, over all contrasts, need only the traces of
-``M^-1 E`` and of its square. They fix the law's scale and denominator degrees of freedom.
+Two moments of the left side, over all contrasts, fix the law's scale and denominator
+degrees of freedom. They are the third and fourth, which follow the upper tail where
+the sites differ in noise, and need only the traces of the powers of ``M^-1 E``.
 """
 
 from functools import cache
@@ -21,6 +22,9 @@ from geomstats_shrink._backend import Array, as_float64, to_numpy, with_gradient
 # An expectation under an F law is a sum over its quantiles at these normal scores.
 _SCORES = np.arange(-7, 7.1, 0.5)
 _MASSES = softmax(-(_SCORES**2) / 2)
+# Sites of unlike noise widen the law's middle more than its far tail. An F law with fewer
+# degrees of freedom than this overstates that tail, so that nothing could be found.
+_LEAST_DFD = 5
 _H = 1e-6  # the relative step of a numerical derivative
 
 
@@ -31,18 +35,22 @@ def evenly(rows: np.ndarray, count: int) -> np.ndarray:
 
 
 def traces(metric: Array, scatter: Array) -> Array:
-    """Return the traces of ``M^-1 E`` and of its square, as ``[2, p]``.
+    """Return the traces of the first four powers of ``M^-1 E``, as ``[4, p]``.
 
     M is the ``metric`` and E the ``scatter``, both with sites on the last axis.
     """
     a = xp.linalg.solve(xp.moveaxis(metric, -1, 0), xp.moveaxis(scatter, -1, 0))
-    return xp.stack([xp.einsum("pii->p", a), xp.einsum("pij,pji->p", a, a)])
+    b = a @ a
+    products = [xp.einsum("pij,pji->p", x, b) for x in (a, b)]
+    return xp.stack([xp.einsum("pii->p", a), xp.einsum("pii->p", b), *products])
 
 
-def residual_moments(metric: Array, scatter: Array, dof: Array) -> Array:
-    """Return each site's mean of ``x' M^-1 x`` and of its square, as ``[p, 2]``."""
-    total, squares = traces(metric, scatter)
-    return xp.stack([total / dof, (total**2 + 2 * squares) / (dof * (dof + 2))], axis=1)
+def residual_moments(metric: Array, scatter: Array, r: Array) -> Array:
+    """Return each site's third and fourth moments of ``x' M^-1 x``, as ``[p, 2]``."""
+    a, b, c, d = traces(metric, scatter)
+    third = a**3 + 6 * a * b + 8 * c
+    fourth = (a**4 + 12 * a**2 * b + 12 * b**2 + 32 * a * c + 48 * d) / (r + 6)
+    return xp.stack([third, fourth], axis=1) / (r * (r + 2) * (r + 4))[:, None]
 
 
 def fit_null_law(
@@ -71,7 +79,7 @@ def fit_null_law(
 
 
 def _match(
-    first: float, second: float, t: float, q: int, dof: np.ndarray, at: np.ndarray
+    third: float, fourth: float, t: float, q: int, dof: np.ndarray, at: np.ndarray
 ) -> tuple[float, np.ndarray]:
     r, counts = (x[:, None] for x in np.unique(dof, return_counts=True))
     masses, pooled = counts / len(dof) * _MASSES, dof.sum()
@@ -88,22 +96,23 @@ def _match(
         return np.maximum(own + excess, least)
 
     @cache
-    def match_mean(excess: float) -> tuple[float, float]:
-        """Return the scale that fits the first moment, and the error of the second."""
+    def match(excess: float) -> tuple[float, float]:
+        """Return the scale that fits the third moment, and the error of the fourth."""
         quantiles = fdtri(q, 1 / width(excess, r, 1), ndtr(_SCORES))
         inverse = (1 + t * (r + 1)) / (q * quantiles)
 
         def moment(log_scale: float, power: int) -> float:
             return np.vdot(masses, (inverse * np.exp(-log_scale) + s) ** -power)
 
-        log_scale = brentq(lambda u: moment(u, 1) - first, -200, 200)
-        return np.exp(log_scale), moment(log_scale, 2) - second
+        log_scale = brentq(lambda u: moment(u, 3) - third, -100, 100)
+        return np.exp(log_scale), moment(log_scale, 4) - fourth
 
-    low, high = 1 / (pooled - q) - width(0, r, 1).max(), 1.0
-    if match_mean(low)[1] < 0 < match_mean(high)[1]:
-        excess = brentq(lambda excess: match_mean(excess)[1], low, high)
+    low = 1 / (pooled - q) - width(0, r, 1).max()
+    high = max(1 / _LEAST_DFD - width(0, r, 0).min(), 0)
+    if match(low)[1] < 0 < match(high)[1]:
+        excess = brentq(lambda excess: match(excess)[1], low, high)
     else:
-        excess = low if match_mean(low)[1] >= 0 else high
-    scale, _ = match_mean(excess)
+        excess = low if match(low)[1] >= 0 else high
+    scale, _ = match(excess)
     # The statistic itself has the degree of freedom that was left out.
     return scale / (1 + scale / pooled), 1 / width(excess, at, 0)

@@ -19,6 +19,7 @@ from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._groups.checks import (
     check_testable,
+    warn_of_poor_prior,
     warn_of_small_groups,
     warn_of_spreads,
     warn_of_unsized,
@@ -124,6 +125,8 @@ class GroupResult(Result):
             self._refuse(f"No site can be tested: all have {_UNTESTABLE}. Check X.")
         if len(failed):
             warn(f"{sites.describe(failed)} have {_UNTESTABLE}. Their results are NaN.")
+        if self.params.moderated:
+            warn_of_poor_prior(found, self.chart.dim)
         if self.params.equal_covariance:
             size = predicted_size(comparison, found, prior)
             warn_of_spreads(size, self.summary, self.chart.dim, self.params)

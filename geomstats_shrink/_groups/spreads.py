@@ -48,8 +48,8 @@ def predicted_size(
     used = np.flatnonzero(r.min(axis=0) > 0)
     r, n = r[:, used], np.stack([to_numpy(group.count)[used] for group in groups])
     metric, e, other = (x[..., used] for x in (metric, *(p.scatter for p in parts)))
-    first, _ = to_numpy(traces(metric, e))
-    total, squares = to_numpy(traces(metric, e + other))
+    first = to_numpy(traces(metric, e))[0]
+    total, squares = to_numpy(traces(metric, e + other))[:2]
     scores = _normal_scores(first, total, squares, r) * np.sign(n[1] - n[0])
     if not _beyond_doubt(scores):
         return LEVEL

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from examples.benchmarks import awkward_sizes
+from examples.benchmarks import awkward_sizes, protocols
 from examples.benchmarks.calibration import WISHART, make_test, power, present, simulate
 from geomstats_shrink import SureFullFrechetMean, log_euclidean_spd
 from geomstats_shrink._groups import hotelling
@@ -96,6 +96,26 @@ def test_the_gradient_of_f_passes_through_the_fitted_law(rng, unevenness):
     (gradient,) = torch.autograd.grad(total(X), X)
     rise = (total(X + step) - total(X - step)) / 2
     assert_close((gradient * step).sum(), rise, rtol=1e-4, atol=0)
+
+
+def test_a_difference_planted_in_five_real_scans_is_found(data_dir):
+    scans, mask = protocols.load_dti(data_dir)
+    X = scans[:, mask][:, ::10]
+    X[:2, ::10] *= np.e
+    found = host(group_test(3, moderated=True).fit(X, [0, 0, 1, 1, 1]).qvalue_) < 0.05
+    assert found[::10].mean() > 0.75
+    assert found[::10].sum() > 0.9 * found.sum()
+
+
+def test_a_prior_that_costs_power_draws_a_warning(rng):
+    z = 0.1 * rng.standard_normal((24, 1000, 6))
+    z[:12, ::10, :3] += 0.25
+    X, y = matrices(z * rng.lognormal(0, 1, (1000, 1))), np.arange(24) < 12
+    with pytest.warns(UserWarning, match="costs power.* Drop moderated=True") as log:
+        moderated = group_test(3, moderated=True).fit(X, y)
+    assert len(log) == 1
+    plain = group_test(3).fit(X, y)
+    assert (host(moderated.qvalue_) < 0.05).sum() < (host(plain.qvalue_) < 0.05).sum()
 
 
 def test_power_with_eight_and_eight_subjects(rng):

@@ -21,6 +21,7 @@ def assert_matches_manova(test, site, z, design):
 
 
 @pytest.mark.parametrize("n, sizes", [(2, (2, 3)), (3, (9, 14)), (5, (12, 13))])
+@pytest.mark.filterwarnings("ignore:.*near-singular")
 @unsized
 def test_matches_statsmodels_hotelling(rng, n, sizes):
     """The last site's difference is so great that 1 - cdf would round its p-value."""
