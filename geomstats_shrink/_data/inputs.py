@@ -13,6 +13,7 @@ from geomstats_shrink._backend import (
     has_mask,
     to_numpy,
 )
+from geomstats_shrink._errors import import_extra
 
 
 def is_dask(X: object) -> bool:
@@ -55,9 +56,17 @@ def as_array(X: Any) -> Any:
     """Return an array or a Dask array, with every mask that it or its parts have."""
     if hasattr(X, "dims") and hasattr(X, "data"):  # xarray
         X = X.data
+    if isinstance(X, list | tuple) and _holds_dask(X):
+        return import_extra("dask.array", "dask").stack([as_array(part) for part in X])
     if isinstance(X, list | tuple) and has_mask(X):
         return np.ma.stack([as_array(part) for part in X])
     return X if is_dask(X) or np.ma.is_masked(X) else adopt(X)
+
+
+def _holds_dask(X: Any) -> bool:
+    if not isinstance(X, list | tuple):
+        return is_dask(X)
+    return len(X) > 0 and not np.isscalar(X[0]) and any(map(_holds_dask, X))
 
 
 def check_weights(weights: object, n: int) -> Array:

@@ -46,11 +46,11 @@ def traces(metric: Array, scatter: Array) -> Array:
 
 
 def residual_moments(metric: Array, scatter: Array, r: Array) -> Array:
-    """Return each site's third and fourth moments of ``x' M^-1 x``, as ``[p, 2]``."""
+    """Return each site's first, third and fourth moments of ``x' M^-1 x``: ``[p, 3]``."""
     a, b, c, d = traces(metric, scatter)
-    third = a**3 + 6 * a * b + 8 * c
-    fourth = (a**4 + 12 * a**2 * b + 12 * b**2 + 32 * a * c + 48 * d) / (r + 6)
-    return xp.stack([third, fourth], axis=1) / (r * (r + 2) * (r + 4))[:, None]
+    third = (a**3 + 6 * a * b + 8 * c) / (r * (r + 2) * (r + 4))
+    fourth = a**4 + 12 * a**2 * b + 12 * b**2 + 32 * a * c + 48 * d
+    return xp.stack([a / r, third, fourth / (r * (r + 2) * (r + 4) * (r + 6))], axis=1)
 
 
 def fit_null_law(
@@ -63,7 +63,7 @@ def fit_null_law(
     """
 
     def fit(x: np.ndarray) -> tuple[float, np.ndarray]:
-        return _match(x[0], x[1], x[2], q, dof, at)
+        return _match(dict(zip((1, 3, 4), x, strict=False)), x[3], q, dof, at)
 
     def pullback(inputs: Array, grad: Array) -> Array:
         """Differentiate the scale numerically. A t of 0 is at its bound, so constant."""
@@ -79,7 +79,7 @@ def fit_null_law(
 
 
 def _match(
-    third: float, fourth: float, t: float, q: int, dof: np.ndarray, at: np.ndarray
+    seen: dict[int, float], t: float, q: int, dof: np.ndarray, at: np.ndarray
 ) -> tuple[float, np.ndarray]:
     r, counts = (x[:, None] for x in np.unique(dof, return_counts=True))
     masses, pooled = counts / len(dof) * _MASSES, dof.sum()
@@ -96,23 +96,25 @@ def _match(
         return np.maximum(own + excess, least)
 
     @cache
-    def match(excess: float) -> tuple[float, float]:
-        """Return the scale that fits the third moment, and the error of the fourth."""
+    def match(excess: float, power: int = 3) -> tuple[float, float]:
+        """Return the scale that fits this moment, and the error of the fourth."""
         quantiles = fdtri(q, 1 / width(excess, r, 1), ndtr(_SCORES))
         inverse = (1 + t * (r + 1)) / (q * quantiles)
 
         def moment(log_scale: float, power: int) -> float:
             return np.vdot(masses, (inverse * np.exp(-log_scale) + s) ** -power)
 
-        log_scale = brentq(lambda u: moment(u, 3) - third, -100, 100)
-        return np.exp(log_scale), moment(log_scale, 4) - fourth
+        log_scale = brentq(lambda u: moment(u, power) - seen[power], -100, 100)
+        return np.exp(log_scale), moment(log_scale, 4) - seen[4]
 
     low = 1 / (pooled - q) - width(0, r, 1).max()
     high = max(1 / _LEAST_DFD - width(0, r, 0).min(), 0)
-    if match(low)[1] < 0 < match(high)[1]:
-        excess = brentq(lambda excess: match(excess)[1], low, high)
+    if match(low)[1] >= 0:
+        # Sites that move together show too short a tail, so only their mean is trusted.
+        excess, (scale, _) = low, match(low, 1)
     else:
-        excess = low if match(low)[1] >= 0 else high
-    scale, _ = match(excess)
+        bounded = match(high)[1] <= 0
+        excess = high if bounded else brentq(lambda x: match(x)[1], low, high)
+        scale, _ = match(excess)
     # The statistic itself has the degree of freedom that was left out.
     return scale / (1 + scale / pooled), 1 / width(excess, at, 0)

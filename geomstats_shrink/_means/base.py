@@ -21,6 +21,7 @@ from geomstats_shrink._result import Result, lazy
 from geomstats_shrink._sources.arrays import TILE_ENTRIES
 from geomstats_shrink._sources.base import Matrices
 from geomstats_shrink.charts import Chart
+from geomstats_shrink.charts._registry import check_round_trip
 
 M = TypeVar("M", bound="MeanEstimator")
 
@@ -102,7 +103,9 @@ class MeanResult(Result):
 
         blocks = slices(len(coordinates), max(1, TILE_ENTRIES // chart.n**2 // 2))
         threads = 1 if tracks_gradient(coordinates) else thread_count(self.params.n_jobs)
-        return xp.concatenate(list(thread_map(decode, blocks, threads)))
+        points = xp.concatenate(list(thread_map(decode, blocks, threads)))
+        check_round_trip(chart, coordinates)
+        return points
 
     @lazy
     def _estimable(self) -> tuple[Sites, Moments]:

@@ -49,17 +49,21 @@ def sample_weights(
     # A copy, as in a bootstrap, would make all others look far off. So it has no say.
     original = _originals(blocks, prior) if sites.labels is None else np.arange(n)
     say = prior * as_float64(original == np.arange(n), prior)
-    for _ in range(_MAX_STEPS):
-        sums = add_up(_distances(block, say, say * factors) for block in blocks)
+    for step in range(_MAX_STEPS):
+        # Many bad samples would drag a mean with them. So the first step measures from
+        # medians, and more leniently, as it only has to set the gross ones aside.
+        weights = say * factors if step else None
+        sums = add_up(_distances(block, say, weights) for block in blocks)
         judged = flatnonzero(sums[:, 1] > 0)
         distances = ratio(sums[:, 0], sums[:, 1])
         if len(judged) < 3:  # of two samples, neither is the odd one
             break
         tolerance = _tolerance(len(judged), to_numpy(sums[:, 1]) * params.space.dim)
-        limit = as_float64(tolerance, sums) * _median(distances[judged])
+        typical = _median(distances[judged]) * (1 if step else 2)
+        limit = as_float64(tolerance, sums) * typical
         excess = xp.where(distances > limit, ratio(limit, distances), 1.0)
         before, factors = factors, xp.clip(excess**2, _LEAST_WEIGHT, None)
-        if to_float(abs(factors - before).max()) < _SETTLED:
+        if step and to_float(abs(factors - before).max()) < _SETTLED:
             break
     else:
         warn(
@@ -95,21 +99,34 @@ def _tolerance(n: int, n_coordinates: np.ndarray) -> np.ndarray:
     return np.maximum(chance[index], 2 * max(n / 6, 1) ** 0.5)
 
 
-def _distances(block: Block, prior: Array, weights: Array) -> Array:
+def _distances(block: Block, prior: Array, weights: Array | None) -> Array:
     """Return for each sample its summed squared distances from the others, and a count.
 
-    Each is in units of what the prior weights would lead one to expect.
+    The others are stood for by their mean with these ``weights``, or else by the median.
+    Each distance is in units of what the prior weights would lead one to expect.
     """
     samples, z, valid = block
     valid = xp.ones_like(z[..., 0]) if valid is None else valid
-    w, u = (valid * x[samples].reshape(len(z), -1) for x in (weights, prior))
-    gap = z - (z * ratio(w, w.sum(0))[..., None]).sum(0)
-    # The others' mean lies farther off than the mean that includes the sample itself.
-    squared = row_dots(gap, gap) * ratio(w.sum(0), w.sum(0) - w) ** 2
+    u = valid * prior[samples].reshape(len(z), -1)
+    if weights is None:
+        gap = z - as_float64(_medians(to_numpy(z), to_numpy(u) > 0), z)
+        squared = row_dots(gap, gap)
+    else:
+        w = valid * weights[samples].reshape(len(z), -1)
+        gap = z - (z * ratio(w, w.sum(0))[..., None]).sum(0)
+        # The others' mean lies farther off than the mean that includes the sample.
+        squared = row_dots(gap, gap) * ratio(w.sum(0), w.sum(0) - w) ** 2
     precision = u * ratio(u.sum(0) - u, u.sum(0))
     terms = xp.stack([squared * precision, valid * (precision > 0)], axis=-1)
     terms = terms.sum(1) if samples.ndim == 1 else terms.reshape(-1, 2)
     return group_sums(terms, samples.ravel(), len(prior))
+
+
+def _medians(z: np.ndarray, used: np.ndarray) -> np.ndarray:
+    """Return the median of the ``used`` samples at each site, or 0 if there is none."""
+    ranked, count = np.sort(np.where(used[..., None], z, np.inf), axis=0), used.sum(0)
+    middle = ranked[[(count - 1) // 2, count // 2], np.arange(len(count))].mean(0)
+    return np.where(count[:, None] > 0, middle, 0)
 
 
 def _median(values: Array) -> Array:

@@ -104,6 +104,23 @@ def verified(chart: Chart, space: Any) -> Chart:
     return chart
 
 
+def check_round_trip(chart: Chart, coordinates: Array) -> None:
+    """Refuse a user's chart whose maps are not inverse at the farthest of these rows."""
+    if type(chart).__module__.startswith(__package__):
+        return
+    given = to_numpy(coordinates)
+    given = given[[np.einsum("pq,pq->p", given, given).argmax()]]
+    back = to_numpy(
+        chart.to_coordinates(chart.from_coordinates(as_float64(given.copy())))
+    )
+    if not (gap := abs(back - given).max()) <= 1e-3 * abs(given).max() + 1e-9:
+        raise ValueError(
+            f"{type(chart).__name__}.from_coordinates is not the inverse of "
+            f"to_coordinates on these data: a coordinate comes back off by {gap:.3g}. "
+            "Make it undo each step of to_coordinates, over the whole range."
+        )
+
+
 def _check_inverse(chart: Chart, points: Array) -> None:
     # With their inverses, there are entries and logarithms of either sign.
     points = xp.concatenate([points, chart._project(symmetrize(xp.linalg.inv(points)))])

@@ -17,7 +17,15 @@ from geomstats_shrink import (
 from geomstats_shrink._backend import xp
 from geomstats_shrink.charts import TangentChart, get_chart
 from tests.charts.spaces import SPACES, study_on
-from tests.support import assert_close, few_sites, host, matrices, native, torch_only
+from tests.support import (
+    assert_close,
+    few_sites,
+    host,
+    lone_site,
+    matrices,
+    native,
+    torch_only,
+)
 
 pytestmark = pytest.mark.parametrize("name", SPACES)
 MEANS = [SiteFrechetMean, SureFrechetMean, SureFullFrechetMean, SureAutoFrechetMean]
@@ -116,6 +124,8 @@ def test_clones_and_pickles(rng, name):
 
 
 @torch_only
+@few_sites
+@lone_site
 def test_gradients_with_repeated_eigenvalues(rng, name):
     mean = estimator(SureFullFrechetMean, name, 3)
     X = study_on(mean.space, rng, 3, (4,))

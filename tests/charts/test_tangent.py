@@ -8,7 +8,15 @@ from geomstats_shrink._backend import xp
 from geomstats_shrink._data import grand_mean
 from geomstats_shrink.charts import TangentChart
 from tests.means.naive import converged
-from tests.support import assert_close, host, native, random_study, torch_only
+from tests.support import (
+    assert_close,
+    few_sites,
+    host,
+    lone_site,
+    native,
+    random_study,
+    torch_only,
+)
 
 SPACE = SPDMatrices(3)
 
@@ -54,6 +62,8 @@ def test_an_unfinished_descent_warns(rng, monkeypatch):
 
 
 @torch_only
+@few_sites
+@lone_site
 def test_gradients_pass_through_the_base_point(rng):
     X = native(random_study(rng, 3, (3,), 2)).requires_grad_()
     xp.manual_seed(0)

@@ -208,6 +208,7 @@ def test_real_covariances_near_1e_minus_27(data_dir):
     "design", ["plain", "covariates", "pairs", "moderated", "unequal"]
 )
 @unsized
+@pytest.mark.filterwarnings("ignore:.*moderation costs power")
 def test_t2_passes_gradcheck(rng, design):
     import torch
 

@@ -12,7 +12,7 @@ from geomstats_shrink import (
     log_euclidean_spd,
 )
 from geomstats_shrink.simulation import sample_lniw
-from tests.support import assert_close, coordinates, host, matrices, numpy_only
+from tests.support import assert_close, coordinates, few_sites, host, matrices, numpy_only
 
 SPACE = log_euclidean_spd(3)
 
@@ -151,6 +151,7 @@ def test_useless_options_do_no_harm(rng):
 @numpy_only
 @pytest.mark.slow
 @pytest.mark.parametrize("signal", [0.05, 0.2, 0.5])
+@few_sites
 def test_five_sites_are_no_worse_than_the_plain_mean(rng, signal):
     losses = np.zeros(2)
     for _ in range(100):

@@ -11,11 +11,13 @@ from tests.means.naive import ATTRIBUTES, fit
 from tests.means.test_auto_inputs import image
 from tests.support import (
     assert_close,
+    few_sites,
     host,
     numpy_only,
     random_study,
     run_on_numpy,
     torch_only,
+    unsized,
 )
 
 
@@ -83,6 +85,9 @@ def on_numpy(tmp_path_factory):
     ("results", "rtol", "atol"),
     [(means, 1e-10, 1e-13), (adaptive_means, 1e-10, 1e-12), (group_tests, 1e-7, 0)],
 )
+@pytest.mark.filterwarnings("ignore:The smaller group varies more")
+@few_sites
+@unsized
 def test_numpy_and_torch_agree(on_numpy, results, rtol, atol):
     for key, value in results().items():
         print(key)  # the last line of a failure's output names the culprit

@@ -19,9 +19,18 @@ from tests.means.naive import (
     every_shrinkage,
     fit,
 )
-from tests.support import assert_close, host, matrices, native, random_study, torch_only
+from tests.support import (
+    assert_close,
+    few_sites,
+    host,
+    lone_site,
+    matrices,
+    native,
+    random_study,
+    torch_only,
+)
 
-pytestmark = torch_only
+pytestmark = [torch_only, few_sites]
 
 
 def study(rng, n=2):
@@ -78,6 +87,7 @@ def test_repeated_eigenvalues_in_the_estimates(rng, method, n):
 
 @every_mean
 @pytest.mark.parametrize("n", [2, 3, 5])
+@lone_site
 def test_all_matrices_equal_to_the_identity(method, n):
     """Moving all sites alike moves the estimate as it moves the plain mean."""
     X, mean = native(np.tile(np.eye(n), (4, 3, 1, 1))), method(log_euclidean_spd(n))

@@ -125,7 +125,10 @@ def test_one_site_warns_once_and_names_the_plain_mean(rng, method, way):
 
 @pytest.mark.parametrize("method", [SureFrechetMean, SureFullFrechetMean])
 def test_class_means_that_collapse_draw_one_warning(method):
-    X, _, y = map(host, load_connectomes())
+    vectors, _, y = map(host, load_connectomes(as_vectors=True))
+    X = np.tile(np.eye(28), (len(y), 1, 1))
+    rows, cols = np.triu_indices(28, 1)
+    X[:, rows, cols] = X[:, cols, rows] = vectors
     with pytest.warns(UserWarning, match=r"few sites \(2\).* SiteFrechetMean") as log:
         mean = fit(method, X, sites=y)
     assert len(log) == 1

@@ -61,6 +61,15 @@ def test_clean_data_keep_equal_weights(rng, method, n, p):
     assert_close(mean.estimate_, fit(method, X).estimate_)
 
 
+@pytest.mark.parametrize(("n", "bad", "gain"), [(5, 2, 5), (7, 3, 1000), (30, 13, 1000)])
+def test_nearly_half_of_the_scans_may_be_bad(rng, n, bad, gain):
+    X = random_study(rng, n, (50,), noise=0.2)
+    X[:bad] *= gain
+    weights = weights_of(X)
+    assert weights[:bad].max() < 0.05
+    assert_close(weights[bad:], np.ones(n - bad))
+
+
 def test_copies_of_one_sample_keep_equal_weights(rng):
     assert_close(weights_of(random_study(rng, 1, (9,))[[0, 0, 0, 0]]), np.ones(4))
 

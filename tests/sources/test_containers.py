@@ -25,6 +25,7 @@ HOLDERS = {
     "nested list": lambda X: [list(subject) for subject in X],
     "partly masked list": lambda X: [X[0].data, *X[1:]],
     "dask": lambda X: da.from_array(X, (3, 25, -1, -1), asarray=False),
+    "list of dask": lambda X: [X[0].data, *(da.from_array(x, 25) for x in X[1:])],
     "dask, masked later": lambda X: da.ma.masked_array(
         da.from_array(X.data, 4), da.from_array(X.mask, 4)
     ),
