@@ -179,7 +179,13 @@ def main():
     parser.add_argument("--quick", action="store_true", help="few sites and studies")
     sites, studies = (500, 3) if parser.parse_args().quick else (100_000, 1000)
     rng = np.random.default_rng(0)
-    for expected in ("are NaN", "fewer than 18", "size an effect", "varies more"):
+    for expected in (
+        "are NaN",
+        "fewer than 18",
+        "size an effect",
+        "varies more",
+        "costs power",
+    ):
         warnings.filterwarnings("ignore", message=f".*{expected}")
     levels = "".join(f"{level:9}" for level in LEVELS)
 

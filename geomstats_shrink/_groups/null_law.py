@@ -107,8 +107,7 @@ def _match(
         log_scale = brentq(lambda u: moment(u, power) - seen[power], -100, 100)
         return np.exp(log_scale), moment(log_scale, 4) - seen[4]
 
-    low = 1 / (pooled - q) - width(0, r, 1).max()
-    high = max(1 / _LEAST_DFD - width(0, r, 0).min(), 0)
+    low, high = 1 / (pooled - q) - width(0, r, 1).max(), 1.0
     if match(low)[1] >= 0:
         # Sites that move together show too short a tail, so only their mean is trusted.
         excess, (scale, _) = low, match(low, 1)
@@ -117,4 +116,12 @@ def _match(
         excess = high if bounded else brentq(lambda x: match(x)[1], low, high)
         scale, _ = match(excess)
     # The statistic itself has the degree of freedom that was left out.
-    return scale / (1 + scale / pooled), 1 / width(excess, at, 0)
+    scale = scale / (1 + scale / pooled)
+
+    # Where the law is too wide, narrow it, but keep the point at which a 5% test rejects.
+    usual = r[counts.argmax()]
+    kept = min(excess, max(1 / _LEAST_DFD - width(0, usual, 0).item(), 0))
+    before, after = (
+        fdtri(q, 1 / width(x, usual, 0), 0.95).item() for x in (excess, kept)
+    )
+    return scale * before / after, 1 / width(kept, at, 0)

@@ -104,6 +104,17 @@ def test_a_chart_whose_maps_are_not_inverse_is_refused(rng, inverse, is_exact):
         SiteFrechetMean(space).partial_fit(X)
 
 
+def test_a_chart_that_is_inverse_only_near_the_identity_is_refused_far_from_it(rng):
+    class Clipped(Naive):
+        def from_coordinates(self, z):
+            return super().from_coordinates(z.clip(-5, 5))
+
+    X, space = random_study(rng, 3, (4,), 2), log_euclidean_spd(2)
+    mean = SiteFrechetMean(space, chart=Clipped(space)).fit(X)
+    with pytest.raises(ValueError, match=r"Clipped.* not the inverse .* on these data"):
+        mean.fit(1e-4 * X)
+
+
 @pytest.mark.parametrize("name", ["euclidean", "power 1/2", "power 2"])
 def test_a_chart_onto_a_cone_knows_its_image(name):
     z = native([[1.0, 1, 0], [1, -1, 0], [1, 1, 2], [np.nan, 1, 0]])
