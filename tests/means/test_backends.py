@@ -66,7 +66,9 @@ def group_tests():
         study = calibration.simulate(rng, sizes, (8, 8), holds, rng.gamma(2, 5, (8, 8)))
         test.set_params(method="npmle").fit(**study)
         for name in ("t2_", "noncentrality_", "pvalue_", "pvalue_fwe_"):
-            if count or name != "pvalue_fwe_":
+            if name == "noncentrality_" and host(test.df_[1]).max() <= 2:
+                assert np.isnan(host(test.noncentrality_)).all()
+            elif count or name != "pvalue_fwe_":
                 found[f"{design} {count} {name}"] = host(getattr(test, name))
     return found
 
