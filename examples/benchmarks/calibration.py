@@ -156,11 +156,16 @@ def rates(pvalues, levels=LEVELS):
     return "".join(f"{np.mean(pvalues <= level):9.4f}" for level in levels)
 
 
-def geomstats_controls():
+def geomstats_connectomes():
     triangles, _, labels = map(np.asarray, load_connectomes(as_vectors=True))
     upper = np.zeros((len(labels), 28, 28))
     upper[(slice(None), *np.triu_indices(28, 1))] = triangles
-    return (np.eye(28) + upper + upper.swapaxes(1, 2))[labels == 0]
+    return np.eye(28) + upper + upper.swapaxes(1, 2), labels
+
+
+def geomstats_controls():
+    matrices, labels = geomstats_connectomes()
+    return matrices[labels == 0]
 
 
 def amnesia_controls(folder):

@@ -30,7 +30,8 @@ def predicted_size(
 
     It is `LEVEL` itself unless the smaller group varies more, beyond doubt.
     """
-    if len(comparison.groups) != 2:
+    counts = [group.count for group in comparison.groups]
+    if len(counts) != 2 or (counts[0] == counts[1]).all():  # neither group is the smaller
         return LEVEL
     k, dim = comparison.n_covariates, comparison.groups[0].mean.shape[1]
     rows = np.flatnonzero(to_numpy(found.testable))

@@ -83,8 +83,9 @@ class AutoResult(ShrunkenResult):
         """Return each site's total weight on its targets."""
         return self.adaptation.weight * self.kept
 
+    @lazy
     def loss(self) -> Array:
-        """Return the estimated risk of the mix."""
+        """The estimated risk of the mix."""
         return self.adaptation.risk
 
     def choice_(self) -> str:

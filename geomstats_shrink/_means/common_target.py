@@ -39,8 +39,9 @@ class CommonTargetResult(ShrunkenResult):
         """Return each site's weight on the target."""
         return self.shrinkage.weight
 
+    @lazy
     def loss(self) -> Array:
-        """Return the minimum of SURE, plus what it leaves out."""
+        """The minimum of SURE, plus what it leaves out."""
         shared = SharedNoise.of(self.moments, self.sample_risks, self.summary._regions)
         noise = self.plain_risk(), shared, *self.noise_law()
         return expected_loss(self.shrinkage, *noise, self.follows_risk)

@@ -109,7 +109,9 @@ def _distances(block: Block, prior: Array, weights: Array | None) -> Array:
     valid = xp.ones_like(z[..., 0]) if valid is None else valid
     u = valid * prior[samples].reshape(len(z), -1)
     if weights is None:
-        gap = z - as_float64(_medians(to_numpy(z), to_numpy(u) > 0), z)
+        unused = np.broadcast_to(to_numpy(u)[..., None] == 0, z.shape)
+        medians = np.ma.median(np.ma.masked_array(to_numpy(z), unused), axis=0)
+        gap = z - as_float64(medians.filled(0), z)
         squared = row_dots(gap, gap)
     else:
         w = valid * weights[samples].reshape(len(z), -1)
@@ -120,13 +122,6 @@ def _distances(block: Block, prior: Array, weights: Array | None) -> Array:
     terms = xp.stack([squared * precision, valid * (precision > 0)], axis=-1)
     terms = terms.sum(1) if samples.ndim == 1 else terms.reshape(-1, 2)
     return group_sums(terms, samples.ravel(), len(prior))
-
-
-def _medians(z: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Return the median of the ``used`` samples at each site, or 0 if there is none."""
-    ranked, count = np.sort(np.where(used[..., None], z, np.inf), axis=0), used.sum(0)
-    middle = ranked[[(count - 1) // 2, count // 2], np.arange(len(count))].mean(0)
-    return np.where(count[:, None] > 0, middle, 0)
 
 
 def _median(values: Array) -> Array:

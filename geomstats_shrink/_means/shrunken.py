@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from geomstats_shrink._backend import Array, row_dots, to_float, to_numpy
+from geomstats_shrink._backend import Array, copy, row_dots, to_float, to_numpy
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._errors import warn
 from geomstats_shrink._means.base import MeanResult
@@ -27,8 +27,9 @@ class ShrunkenResult(MeanResult):
         """Return each site's weight on its targets."""
         raise NotImplementedError
 
+    @lazy
     def loss(self) -> Array:
-        """Estimate the squared error of the estimates, averaged over the sites."""
+        """The estimated squared error of the estimates, averaged over the sites."""
         raise NotImplementedError
 
     def plain_risk(self) -> Array:
@@ -51,7 +52,7 @@ class ShrunkenResult(MeanResult):
         return self.field(points, self.sites)
 
     def shrinkage_(self) -> Array:
-        return self.field(1 * self.weight(), self.sites)
+        return self.field(copy(self.weight()), self.sites)
 
     def risk_(self) -> Array:
         return self.output(self.reported_loss)
@@ -84,7 +85,7 @@ class ShrunkenResult(MeanResult):
                 "that out, and may be much too small. The estimates are not affected. "
                 "Summarise the scans again to mend this."
             )
-        return self.loss()
+        return self.loss
 
     def _warn_if_useless(self, estimates: Array) -> None:
         means, plain = self.moments.mean, to_float(self.plain_risk().mean())
@@ -104,7 +105,7 @@ class ShrunkenResult(MeanResult):
             )
         elif p < 3 and self.moments.scatter.ndim == 1:
             return  # nothing shows the noise's directions, so the loss is only a bound
-        elif (loss := to_float(self.loss())) > _HARMFUL * plain > 0:
+        elif (loss := to_float(self.loss)) > _HARMFUL * plain > 0:
             message = (
                 f"Shrinkage is expected to do harm here: {loss / plain:.2f} times the "
                 "plain mean's loss, because the sites are few or share their noise. Use "

@@ -2,9 +2,8 @@
 
 import numpy as np
 import pytest
-from geomstats.datasets.utils import load_connectomes
 
-from examples.benchmarks import auto, protocols, uncertainty
+from examples.benchmarks import auto, calibration, protocols, uncertainty
 from geomstats_shrink import (
     SiteFrechetMean,
     SureAutoFrechetMean,
@@ -125,10 +124,7 @@ def test_one_site_warns_once_and_names_the_plain_mean(rng, method, way):
 
 @pytest.mark.parametrize("method", [SureFrechetMean, SureFullFrechetMean])
 def test_class_means_that_collapse_draw_one_warning(method):
-    vectors, _, y = map(host, load_connectomes(as_vectors=True))
-    X = np.tile(np.eye(28), (len(y), 1, 1))
-    rows, cols = np.triu_indices(28, 1)
-    X[:, rows, cols] = X[:, cols, rows] = vectors
+    X, y = calibration.geomstats_connectomes()
     with pytest.warns(UserWarning, match=r"few sites \(2\).* SiteFrechetMean") as log:
         mean = fit(method, X, sites=y)
     assert len(log) == 1
