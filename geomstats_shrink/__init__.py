@@ -1,7 +1,8 @@
-"""Shrinkage estimates of SPD means and covariances, and a group test, for geomstats."""
+"""Shrinkage estimates of SPD means and covariances, and group tests, for geomstats."""
 
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._groups.estimator import TweedieGroupTest
+from geomstats_shrink._groups.regression import TweedieRegressionTest
 from geomstats_shrink._groups.selection import box_smooth
 from geomstats_shrink._means.auto import SureAutoFrechetMean
 from geomstats_shrink._means.plain import SiteFrechetMean
@@ -24,6 +25,7 @@ __all__ = [
     "SureFrechetMean",
     "SureFullFrechetMean",
     "TweedieGroupTest",
+    "TweedieRegressionTest",
     "box_smooth",
     "estimate_noncentrality",
     "fit_noncentrality",

@@ -182,7 +182,7 @@ def test_a_summary_can_be_one_batch_among_others(X):
         TweedieGroupTest(space).partial_fit(X[k == Y], Y[k == Y]).summary_ for k in (0, 1)
     )
     assert (first.group_sizes, first.paired, first.covariates) == ({0: 6}, False, ())
-    with pytest.raises(ValueError, match="exactly two"):
+    with pytest.raises(ValueError, match="two group labels or more"):
         TweedieGroupTest(space).fit_summary(first)
     test = TweedieGroupTest(space).fit_summary(first, partial=True)
     test.fit_summary(second, partial=True)

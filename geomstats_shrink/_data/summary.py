@@ -1,6 +1,5 @@
 """The summary of a study: all that the rules need, and how two of them merge."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,21 +43,33 @@ class Fingerprint:
 class Model:
     """What the moments are moments of.
 
-    ``kind`` is ``"means"`` (one set), ``"groups"`` (one set per label, of the covariates
-    followed by the coordinates) or ``"paired"`` (one set, of such vectors' differences
-    between the two ``conditions``).
+    ``kind`` is one of:
+
+    - ``"means"``: one set, of the coordinates.
+    - ``"groups"``: a set per label, of the covariates followed by the coordinates.
+    - ``"paired"``: a set of such vectors' differences between the two ``conditions``,
+      and one of their midpoints, which version 1 of the stored format lacks.
+    - ``"regression"``: one set, of the covariates, the predictor and the coordinates.
     """
 
     kind: str = "means"
     covariates: tuple[str, ...] = ()
     conditions: tuple[Any, ...] = ()
 
+    @property
+    def n_columns(self) -> int:
+        """The number of variables that come before the coordinates."""
+        return len(self.covariates) + (self.kind == "regression")
+
     def __str__(self) -> str:
         if self.kind == "means":
             return "means"
-        pairs = f" of {list(self.conditions)}" if self.kind == "paired" else ""
-        name = "a paired test" if pairs else "a two-group test"
-        return f"{name}{pairs} with covariates {list(self.covariates)}"
+        name = {
+            "groups": "a group test",
+            "paired": f"a paired test of {list(self.conditions)}",
+            "regression": "a regression test",
+        }[self.kind]
+        return f"{name} with covariates {list(self.covariates)}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,7 +107,7 @@ class Summary:
 
     @property
     def group_sizes(self) -> dict[Any, int]:
-        """The number of samples in each group, at its fullest site; empty for means."""
+        """The number of samples in each group, at its fullest site, if there are any."""
         if self.paired:
             return dict.fromkeys(self._model.conditions, self.n_samples // 2)
         groups = self._groups if self._model.kind == "groups" else {}
@@ -106,6 +117,11 @@ class Summary:
     def paired(self) -> bool:
         """Whether it is the summary of a paired test."""
         return self._model.kind == "paired"
+
+    @property
+    def regression(self) -> bool:
+        """Whether it is the summary of a test of a continuous predictor."""
+        return self._model.kind == "regression"
 
     @property
     def covariates(self) -> tuple[str, ...]:
@@ -132,20 +148,17 @@ class Summary:
             merged = merged._merge(other)
         return merged
 
-    def _check_design(self, model: Model, keys: Iterable[Any]) -> None:
-        """Refuse to add samples of another model, or of a third group."""
-        labels = list(dict.fromkeys([*self._groups, *keys]))
-        fix = (
-            "Use the same two labels, covariates and categories in all parts of a study."
-        )
+    def _check_design(self, model: Model) -> None:
+        """Refuse to add samples of another model."""
         if self._model != model:
-            raise ValueError(f"The designs differ: {self._model}, and {model}. {fix}")
-        if len(labels) > 2:
-            raise ValueError(f"Expected two group labels, got {labels}. {fix}")
+            raise ValueError(
+                f"The designs differ: {self._model}, and {model}. Use the same test, "
+                "covariates and categories in all parts of a study."
+            )
 
     def _merge(self, other: "Summary") -> "Summary":
         self._fingerprint.check_same(other._fingerprint)
-        self._check_design(other._model, other._groups)
+        self._check_design(other._model)
         check_same_frame(other._frame, self._frame, "One part", "another")
         ours, theirs = _on_common_sites(self, other)
         groups = dict(ours._groups)

@@ -1,1 +1,1 @@
-"""The two-group test."""
+"""The tests of groups and of a predictor: one linear model at every site."""

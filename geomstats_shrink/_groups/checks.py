@@ -4,16 +4,22 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geomstats_shrink._backend import Array, flatnonzero, to_float, to_numpy
+from geomstats_shrink._backend import flatnonzero, to_float, to_numpy
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Model, Summary
 from geomstats_shrink._engine import Params
 from geomstats_shrink._errors import UnavailableError, warn
-from geomstats_shrink._groups.contrast import contrast
-from geomstats_shrink._groups.hotelling import Statistics
+from geomstats_shrink._groups.contrast import Contrast, contrast
+from geomstats_shrink._groups.design import GroupDesign, LinearDesign
+from geomstats_shrink._groups.directions import Rounding
+from geomstats_shrink._groups.hotelling import Comparison, Statistics, fill_constant
 from geomstats_shrink._groups.spreads import LEVEL
 from geomstats_shrink._noncentrality.api import NO_VARIANCE, describe_few_dfd
+
+# With more coordinates than this and too few samples for them, the test is refused at
+# once. Looking for constant directions, which might save it, would take too long.
+_MOST_SEARCHED = 1000
 
 
 def check_unequal(model: Model, moderated: bool, n_permutations: int) -> None:
@@ -30,6 +36,7 @@ def _clashes(model: Model, moderated: bool, n_permutations: int) -> list[str]:
         "n_permutations": n_permutations,
         "covariates": model.covariates,
         "pairs": model.kind == "paired",
+        "a continuous predictor": model.kind == "regression",
     }
     return [name for name, value in used.items() if value]
 
@@ -39,47 +46,82 @@ def _least_unequal(q: int) -> int:
     return 2 * q + 6
 
 
-def check_testable(
-    site: Sequence[Moments], covariates: Sequence[str], q: int, params: Params
+def check_design(design: LinearDesign, params: Params) -> None:
+    """Refuse a design that no matrices could save, before any is read."""
+    site, model, q = design.own_moments(), design.model, params.space.dim
+    found = contrast(site, model, Rounding())
+    _check_counts(site, found, q if q > _MOST_SEARCHED else 1, q, params)
+    for name, redundant in zip(model.covariates, found.redundant, strict=True):
+        if redundant[0]:
+            within = " within each pair" * (model.kind == "paired")
+            raise ValueError(
+                f"Covariate {name!r} is constant{within}, or collinear with the "
+                "covariates before it. Drop it."
+            )
+    check_estimable(found, model, design.name)
+    if isinstance(design, GroupDesign):
+        for label in np.array(design.keys)[np.bincount(design.group) == 1].tolist():
+            warn(
+                f"Group {label!r} has only one sample, so its p-values rest wholly on "
+                "the data being Gaussian. Check the labels."
+            )
+
+
+def check_size(site: Comparison, params: Params) -> None:
+    """Refuse a study that is too small even at ``site``, which has the most samples."""
+    found, q = site.contrast(), params.space.dim
+    small = found.dof[0] < q or not params.equal_covariance
+    searched = small and q <= _MOST_SEARCHED and not params.moderated
+    rank = int(fill_constant(found)[2][0]) if searched else q
+    _check_counts(site.sets, found, rank, q, params)
+
+
+def _check_counts(
+    site: Sequence[Moments], found: Contrast, rank: int, q: int, params: Params
 ) -> None:
-    """Refuse a design that fails even at ``site``, the one with the most samples."""
+    """Refuse too few samples for ``rank`` directions, of the q that there are."""
     counts = [int(to_float(group.count[0])) for group in site]
-    if not params.equal_covariance and min(counts) <= q:
+    if not params.equal_covariance and len(counts) > 2:
+        raise UnavailableError(
+            f"equal_covariance=False compares two groups, and there are {len(counts)}. "
+            "Drop it, or pass the samples of two."
+        )
+    if not params.equal_covariance and min(counts) <= rank:
         raise UnavailableError(
             f"equal_covariance=False needs more than q = {q} samples in each group; "
             f"there are {counts}. Add samples, or assume equal covariances."
         )
-    found = contrast(site, len(covariates))
     r = int(to_float(found.dof[0]))
-    if r < (2 if params.moderated else q):
+    if r < (2 if params.moderated else max(rank, 1)):
         advice = ", use smaller matrices, or moderated=True" * (not params.moderated)
         raise UnavailableError(
             f"Too few samples: {max(r, 0)} residual degrees of freedom for q = {q} "
             f"coordinates. Add samples{advice}."
         )
-    for name, confounded in zip(covariates, found.confounded, strict=True):
+
+
+def check_estimable(found: Contrast, model: Model, predictor: str) -> None:
+    """Name what leaves nothing to test at this one site."""
+    slope = model.kind == "regression"
+    tested = f"t{predictor[1:]}" if slope else "the group"
+    for name, confounded in zip(model.covariates, found.confounded, strict=True):
         if confounded[0]:
             raise UnavailableError(
-                f"Covariate {name!r} is collinear with the group (given the covariates "
+                f"Covariate {name!r} is collinear with {tested} (given the covariates "
                 "before it), so their effects cannot be told apart. Drop it."
             )
+    if slope and not found.estimable[0]:
+        raise UnavailableError(
+            f"{predictor} is constant, so it has no slope. Give one that varies."
+        )
 
 
-def check_independent(site: Sequence[Moments], covariates: Sequence[str]) -> None:
-    """Refuse a covariate that adds nothing at ``site``, which has all the samples."""
-    found = contrast(site, len(covariates))
-    for name, redundant in zip(covariates, found.redundant, strict=True):
-        if redundant[0]:
-            constant = "constant" if len(site) == 2 else "constant within each pair"
-            raise ValueError(
-                f"Covariate {name!r} is {constant}, or collinear with the covariates "
-                "before it. Drop it."
-            )
-
-
-def warn_of_small_groups(groups: Sequence[Moments], tested: Array, sites: Sites) -> None:
+def warn_of_small_groups(
+    groups: Sequence[Moments], found: Statistics, sites: Sites
+) -> None:
     """Warn where the approximate law for unequal covariances rejects too often."""
-    least = _least_unequal(groups[0].mean.shape[1])
+    tested = found.testable
+    least = _least_unequal(int(found.rank[tested].max()))
     rows = flatnonzero(tested & ((groups[0].count < least) | (groups[1].count < least)))
     if len(rows):
         warn(
@@ -95,15 +137,18 @@ def warn_of_spreads(size: float, summary: Summary, q: int, params: Params) -> No
         return
     clashes = _clashes(summary._model, params.moderated, params.n_permutations)
     least, instead = _least_unequal(q), "Compare groups of equal size, which suffer less"
-    if summary._model.covariates:
+    if len(summary.group_sizes) > 2:
+        cure = f"{instead}; equal_covariance=False takes only two groups"
+    elif summary._model.covariates:
         cure = f"{instead}; equal_covariance=False takes no covariates"
     elif min(summary.group_sizes.values()) < least:
         cure = f"{instead}; equal_covariance=False needs {least} samples in each group"
     else:
         without = f", without {' or '.join(clashes)}" * bool(clashes)
         cure = f"Use equal_covariance=False{without}"
+    smaller = "group varies" if len(summary.group_sizes) == 2 else "groups vary"
     warn(
-        "The smaller group varies more than the larger, so the p-values are too small, "
+        f"The smaller {smaller} more than the larger, so the p-values are too small, "
         f"those from permutations too: a {LEVEL:.0%} test would reject about {size:.0%} "
         f"of true nulls. {cure}."
     )
@@ -111,7 +156,7 @@ def warn_of_spreads(size: float, summary: Summary, q: int, params: Params) -> No
 
 def warn_of_poor_prior(found: Statistics, q: int) -> None:
     """Warn if moderation leaves clearly fewer degrees of freedom than the plain test."""
-    ours, plain = (to_numpy(x[found.testable]).mean() for x in (found.dfd, found.dof))
+    ours, plain = (to_numpy(x[found.testable]).mean() for x in (found.m, found.dof))
     if 1.5 * ours < (plain := plain - q + 1):
         warn(
             "The sites differ so much in their noise that moderation costs power: F has "

@@ -1,4 +1,4 @@
-"""Turning a table of covariates into numeric columns."""
+"""Turning a table of covariates, and a predictor, into numeric columns."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -24,12 +24,7 @@ def covariate_columns(
     columns, levels = {}, {}
     for key, column in _table(covariates, n).items():
         name = key if isinstance(key, str) else f"column {key}"
-        missing = (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()
-        if missing.any():
-            raise ValueError(
-                f"Covariate {name!r} has no finite value for sample {missing.argmax()}. "
-                "Fill it in, or drop that sample."
-            )
+        _check_complete(f"Covariate {name!r}", column)
         if pd.api.types.is_numeric_dtype(column):
             columns[name] = column.to_numpy(dtype=float)
             continue
@@ -42,6 +37,35 @@ def covariate_columns(
         for level in others:
             columns[f"{name}: {level} vs {first}"] = (column == level).to_numpy(float)
     return columns, levels
+
+
+def predictor_column(y: Any, n: int) -> tuple[str, np.ndarray]:
+    """Return what messages call the predictor, and its values."""
+    given = getattr(y, "name", None)
+    name = f"The predictor {given!r}" if isinstance(given, str) else "The predictor y"
+    values = _by_position(y)
+    if np.shape(values) != (n,):
+        raise ValueError(
+            f"{name} must have one number per sample, shape ({n},); got "
+            f"{np.shape(values)}. Pass any further columns as covariates."
+        )
+    column = pd.Series(values).infer_objects()
+    _check_complete(name, column)
+    if not pd.api.types.is_numeric_dtype(column) or column.dtype.kind == "c":
+        raise ValueError(
+            f"{name} must hold real numbers; got {column.dtype} values such as "
+            f"{column.iloc[0]!r}. Convert it or, for groups, use TweedieGroupTest."
+        )
+    return name, column.to_numpy(dtype=float)
+
+
+def _check_complete(name: str, column: pd.Series) -> None:
+    missing = (column.isna() | column.isin([np.inf, -np.inf])).to_numpy()
+    if missing.any():
+        raise ValueError(
+            f"{name} has no finite value for sample {missing.argmax()}. Fill it in, or "
+            "drop that sample."
+        )
 
 
 def _table(covariates: Any, n: int) -> pd.DataFrame:

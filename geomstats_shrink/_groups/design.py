@@ -1,5 +1,6 @@
-"""Labels, covariates and pairs: from what the user passes to a design."""
+"""Labels, predictors, covariates and pairs: from what the user passes to a design."""
 
+from abc import abstractmethod
 from typing import Any
 
 import numpy as np
@@ -9,81 +10,170 @@ from geomstats_shrink._data.designs import Design
 from geomstats_shrink._data.inputs import check_labels
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.summary import Model
-from geomstats_shrink._groups.covariates import covariate_columns
+from geomstats_shrink._groups.covariates import covariate_columns, predictor_column
+
+MAX_GROUPS = 100
 
 
-class GroupDesign(Design):
-    """Who is in which group, and with which covariates.
+class LinearDesign(Design):
+    """The variables that go with each sample, and which of them are tested.
 
     Attributes
     ----------
-    labels : tuple
-        The labels present, sorted.
-    group : ndarray, shape=[n]
-        Each sample's position in ``labels``.
-    covariates : ndarray, shape=[n, k]
-    names : tuple of str
-        Names of the k columns.
-    pairs : ndarray, shape=[2, n / 2], or None
-        For each pair, its sample in the first group and its sample in the second.
+    columns : ndarray, shape=[n, model.n_columns]
+        The covariates, then any predictor.
+    what, name : str
+        For messages: what a block must hold, and the predictor's name.
     """
 
-    def __init__(
-        self, n: int, y: object, covariates: object, pairs: object, partial: bool
-    ) -> None:
-        """Check the arguments of ``fit``. A partial batch may hold one group only."""
-        labels, self.group = check_labels("y", y, n)
-        if len(labels) > 2 or (len(labels) < 2 and (pairs is not None or not partial)):
-            raise label_error(labels.tolist())
-        columns, self.levels = covariate_columns(covariates, n, partial)
-        self.labels, self.names = tuple(labels.tolist()), tuple(columns)
-        self.covariates = np.array(list(columns.values())).reshape(len(columns), n).T
-        self.pairs = None if pairs is None else _match(pairs, self.group)
-        self.splittable, self.weights = pairs is None, None
-        if pairs is None:
-            self.model, self.keys = Model("groups", self.names), self.labels
-        else:
-            self.model, self.keys = Model("paired", self.names, self.labels), (None,)
+    columns: np.ndarray
+    what: str
+    name = "The predictor"
+    splittable, weights = True, None
 
     def moments(
         self, z: Array, valid: Array | None, samples: np.ndarray
     ) -> list[Moments]:
-        """Summarise covariates and coordinates together, since either may be missing."""
-        if self.names:
-            covariates = as_float64(self.covariates[samples], z)[:, None]
-            shape = (*z.shape[:2], len(self.names))
-            z = xp.concatenate([xp.broadcast_to(covariates, shape), z], axis=-1)
-        if self.pairs is not None:
-            return [Moments.of(*self.units(z, valid))]
+        """Summarise columns and coordinates together, since either may be missing."""
+        if self.model.n_columns:
+            columns = as_float64(self.columns[samples], z)[:, None]
+            shape = (*z.shape[:2], self.model.n_columns)
+            z = xp.concatenate([xp.broadcast_to(columns, shape), z], axis=-1)
+        return self._sets(z, valid, samples)
+
+    def own_moments(self) -> list[Moments]:
+        """Summarise the columns alone, as one complete site."""
+        n = len(self.columns)
+        return self.moments(as_float64(np.zeros((n, 1, 1))), None, np.arange(n))
+
+    def units(self, z: Any, valid: Any) -> tuple[Any, Any]:
+        """Return the independent units, which are the samples unless they are paired."""
+        return z, valid
+
+    @abstractmethod
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the nuisance columns and the tested ones, with a row for each unit."""
+
+    @abstractmethod
+    def _sets(self, z: Array, valid: Array | None, samples: np.ndarray) -> list[Moments]:
+        """Return the moments of each of the ``keys``."""
+
+    def _read_covariates(
+        self, covariates: object, n: int, partial: bool
+    ) -> tuple[str, ...]:
+        columns, self.levels = covariate_columns(covariates, n, partial)
+        self.columns = np.array(list(columns.values())).reshape(len(columns), n).T
+        return tuple(columns)
+
+    def _centred(self) -> np.ndarray:
+        """Return the intercept, then the columns less their means."""
+        return np.c_[np.ones(len(self.columns)), self.columns - self.columns.mean(axis=0)]
+
+
+class GroupDesign(LinearDesign):
+    """Independent groups. A ``partial`` batch need not hold them all."""
+
+    def __init__(self, n: int, y: object, covariates: object, partial: bool) -> None:
+        labels, self.group = check_labels("y", y, n)
+        self.keys = tuple(labels.tolist())
+        sizes = dict(zip(self.keys, np.bincount(self.group).tolist(), strict=True))
+        if not partial or len(sizes) > MAX_GROUPS:
+            check_groups(sizes)
+        self.what = "both groups" if len(sizes) == 2 else "two groups"
+        self.model = Model("groups", self._read_covariates(covariates, n, partial))
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Test an indicator for each group but the first."""
+        return self._centred(), np.eye(len(self.keys))[self.group, 1:]
+
+    def _sets(self, z: Array, valid: Array | None, samples: np.ndarray) -> list[Moments]:
         groups = []
-        for code in range(len(self.labels)):
+        for code in range(len(self.keys)):
             rows = np.flatnonzero(self.group[samples] == code)
             # Select along the middle axis of [q, n, p], which keeps the sites contiguous.
             chosen = xp.moveaxis(take(xp.moveaxis(z, -1, 0), rows, axis=1), 0, -1)
             groups.append(Moments.of(chosen, None if valid is None else valid[rows]))
         return groups
 
-    def own_moments(self) -> list[Moments]:
-        """Summarise the covariates alone, as one complete site."""
-        n = len(self.group)
-        return self.moments(as_float64(np.zeros((n, 1, 1))), None, np.arange(n))
+
+class PairedDesign(LinearDesign):
+    """Two conditions. ``pairs`` ``[2, n / 2]`` has each pair's sample in either."""
+
+    keys, splittable = (None, "midpoints"), False
+
+    def __init__(
+        self, n: int, y: object, covariates: object, pairs: object, partial: bool
+    ) -> None:
+        labels, condition = check_labels("y", y, n)
+        if len(labels) != 2:
+            raise ValueError(
+                f"pairs need exactly two labels; there are {_listed(labels.tolist())}. "
+                "For more conditions, give the subject as a categorical covariate, and "
+                "as blocks if you permute."
+            )
+        names = self._read_covariates(covariates, n, partial)
+        self.model = Model("paired", names, tuple(labels.tolist()))
+        self.pairs = _match(pairs, condition)
 
     def units(self, z: Any, valid: Any) -> tuple[Any, Any]:
-        """Return the independent units: the samples, or the differences within pairs."""
-        if self.pairs is None:
-            return z, valid
+        """Return the differences within pairs."""
         first, second = self.pairs
         both = None if valid is None else valid[first] * valid[second]
         return z[second] - z[first], both
 
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Test the intercept of the differences."""
+        return self.units(self.columns, None)[0], np.ones((self.pairs.shape[1], 1))
 
-def label_error(labels: list[Any]) -> ValueError:
-    """Return the error for anything but two group labels."""
-    shown = ", ".join(map(repr, labels[:10])) + ", ..." * (len(labels) > 10)
-    return ValueError(
-        f"The test needs exactly two group labels, but there are {len(labels)}: {shown}. "
-        "Pass the samples of the two groups that you want to compare."
-    )
+    def _sets(self, z: Array, valid: Array | None, samples: np.ndarray) -> list[Moments]:
+        differences, both = self.units(z, valid)
+        midpoints = z[self.pairs[0]] + differences / 2
+        return [Moments.of(differences, both), Moments.of(midpoints, both, True)]
+
+
+class RegressionDesign(LinearDesign):
+    """A continuous predictor."""
+
+    keys, what = (None,), "two values of the predictor"
+
+    def __init__(self, n: int, y: object, covariates: object, partial: bool) -> None:
+        self.name, predictor = predictor_column(y, n)
+        self.model = Model("regression", self._read_covariates(covariates, n, partial))
+        self.columns = np.c_[self.columns, predictor]
+
+    def matrices(self) -> tuple[np.ndarray, np.ndarray]:
+        """Test the last column."""
+        columns = self._centred()
+        return columns[:, :-1], columns[:, -1:]
+
+    def _sets(self, z: Array, valid: Array | None, samples: np.ndarray) -> list[Moments]:
+        return [Moments.of(z, valid)]
+
+
+def check_groups(sizes: dict[Any, int]) -> None:
+    """Refuse too few labels or too many, and among three or more, one with one sample."""
+    lone = [label for label, size in sizes.items() if size == 1]
+    regression = "If y is continuous, use TweedieRegressionTest."
+    if len(sizes) < 2:
+        raise ValueError(
+            f"The test needs two group labels or more, but there are {_listed(sizes)}. "
+            "Add the samples of another group."
+        )
+    if len(sizes) > MAX_GROUPS:
+        raise ValueError(
+            f"The test takes up to {MAX_GROUPS} group labels, but there are "
+            f"{_listed(sizes)}. {regression}"
+        )
+    if lone and len(sizes) > 2:
+        raise ValueError(
+            f"Group {lone[0]!r} has only one sample. The labels are {_listed(sizes)}. "
+            + (regression if len(lone) > 2 else "Correct its label, or drop that sample.")
+        )
+
+
+def _listed(labels: Any) -> str:
+    shown = ", ".join(map(repr, list(labels)[:10])) + ", ..." * (len(labels) > 10)
+    return f"{len(labels)}: {shown}"
 
 
 def _match(pairs: object, group: np.ndarray) -> np.ndarray:

@@ -1,49 +1,22 @@
-"""The two-group test as an estimator."""
+"""The test of two or more groups."""
 
-from functools import partial
-from numbers import Integral
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from geomstats_shrink._backend import Array, as_float64, to_float, to_numpy
-from geomstats_shrink._data.indexes import check_indexes
-from geomstats_shrink._data.inputs import check_labels
-from geomstats_shrink._data.moments import check_matrices_fit
-from geomstats_shrink._data.summary import Model, Summary
-from geomstats_shrink._engine import Params, map_sites, summarize
-from geomstats_shrink._errors import import_extra
-from geomstats_shrink._estimator import Estimator
-from geomstats_shrink._groups.checks import (
-    check_independent,
-    check_testable,
-    check_unequal,
-)
-from geomstats_shrink._groups.design import GroupDesign
-from geomstats_shrink._groups.familywise import Familywise, max_statistic
-from geomstats_shrink._groups.relabel import Relabellings
+from geomstats_shrink._groups.base import TweedieTest
+from geomstats_shrink._groups.design import GroupDesign, LinearDesign, PairedDesign
 from geomstats_shrink._groups.results import GroupResult
-from geomstats_shrink._groups.selection import ranking, top_share
-from geomstats_shrink._groups.tfce import max_tfce
-from geomstats_shrink._groups.wilks import PermutedWilks
-from geomstats_shrink._noncentrality.api import check_options
-from geomstats_shrink._parallel import thread_count
-from geomstats_shrink._random import Seed, generator
-from geomstats_shrink._sources import as_source
-from geomstats_shrink._sources.base import Matrices, Source
-from geomstats_shrink.charts import Chart
-
-# Permutations need a finite Psi. They are exact with any, and this is as good as inf.
-_MAX_PRIOR_STRENGTH = 1e5
+from geomstats_shrink._sources.base import Matrices
 
 
-class TweedieGroupTest(Estimator):
-    """Compare two groups at every site, with effects corrected for selection bias.
+class TweedieGroupTest(TweedieTest):
+    """Compare groups at every site, with effects corrected for selection bias.
 
-    Each site gets Hotelling's T2 on the chart's coordinates. The non-centralities of all
-    sites are then estimated together, so that the largest are not overstated for having
-    been picked.
+    Each site gets Wilks' test on the chart's coordinates, which for two groups is
+    Hotelling's. Directions in which the samples never vary are left out. The
+    non-centralities of all sites are then estimated together, so that the largest are
+    not overstated for having been picked.
 
     Parameters
     ----------
@@ -57,10 +30,10 @@ class TweedieGroupTest(Estimator):
         p-values hold on average over sites, and are too small at the noisiest, so report
         ``pvalue_fwe_``.
     equal_covariance : bool
-        If false, each group has its own covariance and the F law is approximate:
+        If false, each of two groups has its own covariance and the F law is approximate:
         it warns of a group with fewer than 2q + 6 samples. That cannot be combined with
         ``moderated``, permutations, covariates or pairs. If true, it warns when the
-        smaller group varies so much more that a 5% test would reject 10% of true nulls.
+        smaller groups vary so much more that a 5% test would reject 10% of true nulls.
     n_permutations : int
         How many relabellings to draw for ``pvalue_fwe_``. If the design has no more than
         that, all are used.
@@ -89,12 +62,25 @@ class TweedieGroupTest(Estimator):
 
     Attributes
     ----------
+    group_means_ : array, shape=[n_groups, *site_shape, N, N]
+        The groups' means, in the order of ``classes_``. They are adjusted to the mean
+        of the covariates over the samples that are valid at the site.
+    difference_ : array, shape=[*site_shape, q]
+        For two groups, the coordinates of the second mean less those of the first. It is
+        overstated at sites that are picked for a large effect.
+    correction_ : array, shape=[*site_shape]
+        The factor, from 0 to 1, that scales the differences between the groups down to
+        ``effect_size_``.
     t2_ : array, shape=[*site_shape]
-        Hotelling's T2; NaN at sites that are not tested. Differentiable on torch.
+        Hotelling's T2, or for more groups the Hotelling-Lawley T2. Like all results, it
+        is NaN at sites that are not tested. Differentiable on torch.
     f_statistic_ : array, shape=[*site_shape]
-        T2 scaled to follow an F law. Differentiable on torch.
+        Wilks' lambda as Rao's F. Differentiable on torch.
     df_ : tuple
-        The degrees of freedom of that law: q, and an array of shape [*site_shape].
+        The degrees of freedom of F. The second is an array of shape [*site_shape]. The
+        first is a number, unless the sites differ in ``rank_``.
+    rank_ : array, shape=[*site_shape]
+        The number of directions that vary, and so are tested; at most q.
     pvalue_, qvalue_ : array, shape=[*site_shape]
         p-values: uncorrected, and adjusted by the method of Benjamini and Hochberg.
     pvalue_fwe_ : array, shape=[*site_shape]
@@ -114,15 +100,15 @@ class TweedieGroupTest(Estimator):
     noncentrality_prior_ : array, shape=[n_atoms, 2]
         The fitted prior: rows of (lambda, probability). Needs ``method="npmle"``.
     effect_size_ : array, shape=[*site_shape]
-        The corrected Mahalanobis distance between the groups. It is
-        ``sqrt(c * noncentrality_)``, so it does not grow with the sample size. For 1 x 1
-        matrices it estimates the magnitude of Cohen's d.
+        The corrected Mahalanobis distance between the groups; for more than two, its
+        root mean square over their pairs, weighted by their sizes. It does not grow with
+        the sample size. For 1 x 1 matrices it estimates the magnitude of Cohen's d.
     n_iter_ : int
         The rounds that ``method`` took.
     converged_ : bool
         Whether they converged.
-    classes_ : ndarray, shape=[2]
-        The two labels, sorted.
+    classes_ : ndarray, shape=[n_groups]
+        The labels, sorted.
     n_samples_ : array, shape=[*site_shape]
         The number of valid observations, or of whole pairs.
     summary_ : Summary
@@ -148,37 +134,7 @@ class TweedieGroupTest(Estimator):
     """
 
     _result_type = GroupResult
-
-    def __init__(
-        self,
-        space: Any,
-        *,
-        method: str = "npmle",
-        moderated: bool = False,
-        equal_covariance: bool = True,
-        n_permutations: int = 0,
-        tfce: bool = False,
-        degree: int = 5,
-        level: float = 0.95,
-        random_state: Seed = None,
-        progress: bool | None = None,
-        on_invalid: str = "raise",
-        chart: Chart | str | None = None,
-        n_jobs: int | None = None,
-    ) -> None:
-        self.space = space
-        self.method = method
-        self.moderated = moderated
-        self.equal_covariance = equal_covariance
-        self.n_permutations = n_permutations
-        self.tfce = tfce
-        self.degree = degree
-        self.level = level
-        self.random_state = random_state
-        self.progress = progress
-        self.on_invalid = on_invalid
-        self.chart = chart
-        self.n_jobs = n_jobs
+    _kinds = ("groups", "paired")
 
     def fit(
         self,
@@ -198,15 +154,16 @@ class TweedieGroupTest(Estimator):
             An array, a tensor, a memory map, a Dask array or a study of files. It is
             never changed. A matrix with a masked entry is missing.
         y : array-like, shape=[n_samples]
-            One of two labels for each sample.
+            Each sample's group. There may be 2 to 100 labels. Among three or more, a
+            label with a single sample is refused.
         covariates : array-like, DataFrame or dict of columns, optional
             One row per sample, without an intercept. Text and categorical columns are
             treated as factors.
         mask : array-like of bool, shape=[*site_shape], optional
             The sites to test. The others are not read, and their results are NaN.
         pairs : array-like, shape=[n_samples], optional
-            For a paired design, a label that each sample shares with exactly one sample
-            of the other group.
+            For a paired design of two groups, a label that each sample shares with
+            exactly one sample of the other group.
         blocks : array-like, shape=[n_samples], optional
             Exchangeability blocks: samples are permuted only within their block.
 
@@ -214,20 +171,7 @@ class TweedieGroupTest(Estimator):
         -------
         self
         """
-        params = self._frozen_params()
-        source = as_source(X, params.space.n, params.on_invalid)
-        design = GroupDesign(source.shape[0], y, covariates, pairs, partial=False)
-        check_indexes(X=X, y=y, covariates=covariates, pairs=pairs, blocks=blocks)
-        self._check_model(design.model, streamed=False)
-        relabellings = _relabellings(design, blocks, params)
-        sites = source.sites(mask)
-        if params.tfce:
-            sites.check_grid("tfce=True")
-        summary, chart = summarize(source, sites, design, params)
-        result = GroupResult(summary, chart, params).solve()
-        if relabellings is not None:
-            result.familywise = _permute(result, source, design, relabellings)
-        return self._keep(result)
+        return self._fit(X, mask, blocks, y=y, covariates=covariates, pairs=pairs)
 
     def partial_fit(
         self,
@@ -238,134 +182,17 @@ class TweedieGroupTest(Estimator):
         mask: ArrayLike | None = None,
         pairs: ArrayLike | None = None,
     ) -> "TweedieGroupTest":
-        """Add samples, of either group or both, with the arguments of `fit`.
+        """Add samples, of any of the groups, with the arguments of `fit`.
 
         The results equal those of one `fit` on all the samples. They are computed when
         next read, with the parameters as they are now. A batch must hold whole pairs. One
         that is refused leaves the estimator as it was. Permutations need all the samples
         at once, so they need `fit`.
         """
-        params, earlier = self._frozen_params(), self._seen
-        source = as_source(X, params.space.n, params.on_invalid)
-        design = GroupDesign(source.shape[0], y, covariates, pairs, partial=True)
-        check_indexes(X=X, y=y, covariates=covariates, pairs=pairs)
-        self._check_model(design.model, streamed=True)
-        if earlier:
-            earlier._check_design(design.model, design.keys)
-        sites = source.sites(mask, earlier._sites if earlier else None)
-        summary, chart = summarize(source, sites, design, params, earlier, streamed=True)
-        return self._keep(GroupResult(summary, chart, params))
+        return self._partial_fit(X, mask, y=y, covariates=covariates, pairs=pairs)
 
-    def select(
-        self,
-        *,
-        top: float | None = None,
-        fdr: float | None = None,
-        fwe: float | None = None,
-        smooth: int | None = None,
-    ) -> Array:
-        """Pick sites by exactly one of three rules.
-
-        Parameters
-        ----------
-        top : float, optional
-            The share of tested sites with the largest ``noncentrality_``, rounded up.
-            Tested sites that have none come last, in the order of their p-values.
-        fdr : float, optional
-            The false discovery rate to allow.
-        fwe : float, optional
-            The family-wise error rate to allow. Needs permutations.
-        smooth : int, optional
-            With ``top``, first apply `box_smooth` of this size. The paper uses 4.
-
-        Returns
-        -------
-        array of bool, shape=[*site_shape]
-        """
-        rules = {"top": top, "fdr": fdr, "fwe": fwe}
-        given = [(name, value) for name, value in rules.items() if value is not None]
-        if len(given) != 1:
-            raise ValueError("Give exactly one of top=, fdr= and fwe=.")
-        ((rule, share),) = given
-        if not 0 < share <= 1:
-            raise ValueError(f"{rule} is a share, above 0 and at most 1; got {share}.")
-        if rule != "top" and smooth is not None:
-            raise ValueError(f"smooth cannot be combined with {rule}; only with top.")
-        fit: GroupResult = self._fitted_result()
-        if rule != "top":
-            return (fit.qvalue_() if rule == "fdr" else fit.pvalue_fwe_()) <= float(share)
-        if smooth is not None:
-            fit.sites.check_grid("smooth")
-        f = fit.f_statistic_()
-        values = ranking(to_numpy(fit.noncentrality_()), to_numpy(fit.pvalue_()), smooth)
-        return as_float64(top_share(values, to_numpy(f), share), f) > 0
-
-    # Checks, all made before any matrix is read.
-
-    def _check_params(self) -> None:
-        super()._check_params()
-        check_options(self.method, self.degree, self.level)
-        if not (isinstance(self.n_permutations, Integral) and self.n_permutations >= 0):
-            raise ValueError(
-                f"n_permutations must be an integer >= 0; got {self.n_permutations}."
-            )
-        if self.tfce:
-            if not self.n_permutations:
-                raise ValueError("tfce=True needs permutations. Set n_permutations.")
-            import_extra("tfce", "tfce")
-
-    def _check_model(self, model: Model, streamed: bool) -> None:
-        check_matrices_fit(1, self.space.dim + len(model.covariates), "The group test")
-        if streamed and self.n_permutations:
-            raise ValueError(
-                "n_permutations cannot be combined with partial_fit or fit_summary, "
-                "which keep no samples. Use fit; it takes memory maps and Dask arrays."
-            )
-        if not self.equal_covariance:
-            check_unequal(model, self.moderated, self.n_permutations)
-
-    def _check_summary(self, summary: Summary) -> None:
-        if summary._model.kind == "means":
-            raise ValueError(
-                "This summary was made for means and has no group labels. Make it with "
-                "TweedieGroupTest.partial_fit(X, y)."
-            )
-        self._check_model(summary._model, streamed=True)
-
-
-def _relabellings(
-    design: GroupDesign, blocks: object, params: Params
-) -> Relabellings | None:
-    """Refuse a design that cannot be tested, and draw its permutations."""
-    site = design.own_moments()
-    check_testable(site, design.names, params.space.dim, params)
-    check_independent(site, design.names)
-    codes = None
-    if blocks is not None:
-        if design.pairs is not None:
-            raise ValueError("blocks cannot be combined with pairs, which are blocks.")
-        if not params.n_permutations:
-            raise ValueError("blocks only restrict permutations. Set n_permutations.")
-        _, codes = check_labels("blocks", blocks, len(design.group))
-    if not params.n_permutations:
-        return None
-    count, rng = params.n_permutations, generator(params.random_state)
-    return Relabellings.of(design, codes, count, rng, params.moderated)
-
-
-def _permute(
-    fit: GroupResult, source: Source, design: GroupDesign, relabellings: Relabellings
-) -> Familywise:
-    """Read the source again, and score its sites under every relabelling."""
-    params, q, dof = fit.params, fit.chart.dim, to_numpy(fit.statistics.dof)
-    psi, dfd = np.zeros((q, q)), dof - q + 1
-    if params.moderated:
-        prior = fit.comparison.covariance_prior(label_free=True)
-        assert prior is not None  # the same sites gave the parametric test its prior
-        strength = 1 / max(to_float(prior.spread), 1 / _MAX_PRIOR_STRENGTH)
-        psi, dfd = strength * to_numpy(prior.target), dof + 2 + strength
-    on_sites = partial(map_sites, source, fit.sites, fit.chart, params)
-    arguments = on_sites, PermutedWilks(design, relabellings, psi), dfd, params.progress
-    if params.tfce:
-        return max_tfce(*arguments, fit.sites, thread_count(params.n_jobs))
-    return max_statistic(*arguments)
+    @staticmethod
+    def _design(n: int, pairs: object, **arguments: Any) -> LinearDesign:
+        if pairs is None:
+            return GroupDesign(n, **arguments)
+        return PairedDesign(n, pairs=pairs, **arguments)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from geomstats_shrink._backend import Array
-from geomstats_shrink._groups.wilks import PermutedWilks, minus_log_p
+from geomstats_shrink._groups.laws import Law
+from geomstats_shrink._groups.wilks import PermutedWilks
 from geomstats_shrink._progress import progress_bar
 
 # Values of Wilks' lambda this close are ties, as for a labelling and its mirror image.
@@ -36,20 +37,19 @@ class Familywise:
 
 
 def max_statistic(
-    map_sites: MapSites, wilks: PermutedWilks, dfd: np.ndarray, show: bool | None
+    map_sites: MapSites, wilks: PermutedWilks, law: Law, show: bool | None
 ) -> Familywise:
-    """Score each site by its parametric p-value, so that unequal ``dfd`` compare."""
-    values, classes = np.unique(dfd, return_inverse=True)
-    observed, least = np.ones(len(dfd)), np.ones((len(values), len(wilks.relabellings)))
-    with progress_bar("Permutations", len(dfd), show) as bar:
+    """Score each site by its parametric p-value, so that unequal laws compare."""
+    laws, classes = law.classes()
+    observed, least = np.ones(len(classes)), np.ones((len(laws), len(wilks.relabellings)))
+    with progress_bar("Permutations", len(classes), show) as bar:
         for rows, (first, found) in map_sites(partial(_least_by_class, wilks, classes)):
             observed[rows] = first
             for code, smallest in found.items():
                 np.minimum(least[code], smallest, out=least[code])
             bar.update(len(rows))
-    dfn = len(wilks.psi)
-    maxima = minus_log_p(least, dfn, values[:, None]).max(axis=0)
-    return Familywise(minus_log_p(observed + _ROUNDING, dfn, dfd), maxima)
+    maxima = np.max(list(map(Law.minus_log_p, laws, least)), axis=0)
+    return Familywise(law.minus_log_p(observed + _ROUNDING), maxima)
 
 
 def _least_by_class(
@@ -62,7 +62,7 @@ def _least_by_class(
     """Return the tile's observed values, and each relabelling's least per class."""
     first, classes = np.ones(len(rows)), classes[rows]
     least = {int(code): np.ones(len(wilks.relabellings)) for code in np.unique(classes)}
-    for sites, batch, values in wilks(z, valid):
+    for sites, batch, values in wilks(z, valid, rows):
         if batch.start == 0:
             first[sites] = values[0]
         for code, smallest in least.items():

@@ -1,9 +1,7 @@
-"""Hotelling's T2 at each site, with its F law: plain, moderated or unequal."""
+"""Hotelling's test at each site, for any linear model: plain, moderated or unequal."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import reduce
-from operator import and_
 from typing import TypeVar
 
 import numpy as np
@@ -15,16 +13,20 @@ from geomstats_shrink._backend import (
     diagonal,
     eye,
     flatnonzero,
+    full,
     ratio,
     to_numpy,
     tracks_gradient,
     xp,
 )
 from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.summary import Model
 from geomstats_shrink._errors import warn
-from geomstats_shrink._groups.contrast import Contrast, bordered, contrast
+from geomstats_shrink._groups.contrast import Contrast, contrast
+from geomstats_shrink._groups.directions import LEFT_OVER, Rounding, doubtful, filler
+from geomstats_shrink._groups.laws import Law
 from geomstats_shrink._groups.null_law import evenly, fit_null_law, residual_moments
-from geomstats_shrink._linalg.elimination import eliminate
+from geomstats_shrink._linalg.elimination import bordered, eliminate
 from geomstats_shrink._linalg.symmetric import transpose, unvec, unvec_last, vec
 from geomstats_shrink._noncentrality.api import FEW_SITES
 from geomstats_shrink._parallel import slices, thread_map
@@ -40,12 +42,14 @@ _LAW_SITES = 5000  # enough to fit the two numbers of the moderated test's law
 class Statistics:
     """Per-site results, which mean nothing where ``testable`` is false.
 
-    ``dof`` is the residual r, and ``factor`` the variance factor c of the difference.
+    The ``roots`` ``[p, h]`` follow the `Law` of this ``rank`` and ``m``. ``dof`` is the
+    residual r, and ``factor`` the variance factor c.
     """
 
     t2: Array
-    f: Array
-    dfd: Array
+    roots: Array
+    rank: Array
+    m: Array
     dof: Array
     factor: Array
     testable: Array
@@ -54,13 +58,22 @@ class Statistics:
         """Select sites."""
         return Statistics(*(value[rows] for value in vars(self).values()))
 
+    @property
+    def law(self) -> Law:
+        """The null law of the roots."""
+        return Law(self.roots.shape[1], to_numpy(self.rank), to_numpy(self.m))
+
 
 @dataclass(frozen=True)
 class CovariancePrior:
-    """An inverse-Wishart prior, as ``P = Psi / a`` and ``1 / a``, with a = nu - q - 1."""
+    """An inverse-Wishart prior, as ``P = Psi / a`` and ``1 / a``, with a = nu - q - 1.
+
+    q is the ``rank``: the number of directions that vary at any site.
+    """
 
     target: Array
     spread: Array
+    rank: int
 
     def added_to(self, scatter: Array) -> Array:
         """Return ``(E + Psi) / a``, with sites on the last axis."""
@@ -69,23 +82,41 @@ class CovariancePrior:
 
 @dataclass(frozen=True)
 class Comparison:
-    """The moments of two groups (or of paired differences), tested block by block."""
+    """The sets of moments of a summary, tested block by block."""
 
-    groups: Sequence[Moments]
-    n_covariates: int
+    sets: Sequence[Moments]
+    model: Model
+    rounding: Rounding
     n_threads: int
 
-    def plain(self) -> Statistics:
-        """Return ``T2 = r d' E^-1 d / c``, and ``F = T2 (r - q + 1) / (r q)``."""
+    def at(self, sites: np.ndarray | slice) -> "Comparison":
+        """Select sites."""
+        return replace(self, sets=[moments.take(sites) for moments in self.sets])
 
-        def block(groups: list[Moments]) -> Statistics:
-            found = contrast(groups, self.n_covariates)
-            q, r = len(found.difference), found.dof
-            distance, regular = _mahalanobis(found.scatter, found, found.floors)
-            testable = found.estimable & regular & (r >= q)
-            dfd = r - q + 1
-            f = distance * dfd / q
-            return Statistics(r * distance, f, dfd, r, found.factor, testable)
+    def fullest(self) -> "Comparison":
+        """Select the site with the most samples."""
+        site = int(add_up(moments.count for moments in self.sets).argmax())
+        return self.at(slice(site, site + 1))
+
+    def contrast(self) -> Contrast:
+        """Fit the linear model at all sites at once."""
+        return contrast(self.sets, self.model, self.rounding)
+
+    def estimates(self, rows: np.ndarray) -> Array:
+        """Return the tested coefficients at these sites, as ``[p, h, q]``."""
+        parts = self._map(lambda part: 1 * part.contrast().estimate, rows)
+        return xp.moveaxis(xp.concatenate(parts, axis=-1), -1, 0)
+
+    def plain(self) -> Statistics:
+        """Return the roots of ``E^-1 G'G``, and T2, which is r times their sum."""
+
+        def block(part: Comparison) -> Statistics:
+            found = part.contrast()
+            r, (fill, floors, q) = found.dof, fill_constant(found)
+            roots, regular = _roots(found.scatter + fill, found.effect, floors)
+            testable = found.estimable & regular & (r >= q) & (q > 0)
+            t2 = r * roots.sum(1)
+            return Statistics(t2, roots, q, r - q + 1, r, found.factor, testable)
 
         return _joined(self._map(block))
 
@@ -94,27 +125,25 @@ class Comparison:
 
         Both are divided by a, so that an infinite nu needs no special case.
         """
+        t, q = prior.spread, prior.rank
 
-        def block(groups: list[Moments]) -> tuple[Statistics, np.ndarray]:
-            found, t = contrast(groups, self.n_covariates), prior.spread
-            q, r = len(found.difference), found.dof
-            scatter = prior.added_to(found.scatter)
-            floors = t * found.floors + 1e-12 * diagonal(prior.target)[:, None]
-            distance, regular = _mahalanobis(scatter, found, floors)
-            t2 = distance * (t * (r + q + 1) + 1)
-            f = distance * (t * (r + 2) + 1) / q
-            testable = found.estimable & regular & found.varies
+        def block(part: Comparison) -> tuple[Statistics, np.ndarray]:
+            found = part.contrast()
+            floors = t * found.floors + LEFT_OVER * diagonal(prior.target)[:, None]
+            roots, regular = _roots(prior.added_to(found.scatter), found.effect, floors)
+            r, testable = found.dof, found.estimable & regular & found.varies
+            t2 = roots.sum(1) * (t * (r + q + 1) + 1)
             noise = to_numpy(xp.einsum("iip->p", found.scatter))
-            return Statistics(t2, f, r, r, found.factor, testable), noise
+            return Statistics(t2, roots, q + 0 * r, r, r, found.factor, testable), noise
 
-        def residuals(groups: list[Moments]) -> Array:
-            found = contrast(groups, self.n_covariates)
+        def residuals(part: Comparison) -> Array:
+            found = part.contrast()
             return residual_moments(
                 prior.added_to(found.scatter), found.scatter, found.dof
             )
 
         parts, noises = zip(*self._map(block), strict=True)
-        found, q = _joined(parts), len(prior.target)
+        found = _joined(parts)
         r = np.maximum(to_numpy(found.dof), 0)
         rows = flatnonzero(found.testable & (found.dof >= 2))
         if r[rows].sum() <= q:  # the target is singular
@@ -123,8 +152,10 @@ class Comparison:
         order = np.argsort(np.concatenate(noises)[rows] / r[rows])
         sample = np.sort(evenly(rows[order], _LAW_SITES))
         moments = xp.concatenate(self._map(residuals, sample)).mean(0)
-        scale, dfd = fit_null_law(moments, prior.spread, q, r[rows], r)
-        return replace(found, f=found.f / scale, dfd=as_float64(dfd, found.f))
+        scale, dfd = fit_null_law(moments, t, q, r[rows], r)
+        m = as_float64(dfd, found.t2)
+        roots = found.roots * ((t * (found.dof + 2) + 1) / (scale * m))[:, None]
+        return replace(found, roots=roots, m=m)
 
     def unequal(self) -> Statistics:
         """Return ``T2 = d' (V1 + V2)^-1 d`` with ``V = C / n``, and its approximate law.
@@ -132,54 +163,58 @@ class Comparison:
         The degrees of freedom are Krishnamoorthy and Yu's, which are Welch's for q = 1.
         """
 
-        def block(groups: list[Moments]) -> Statistics:
-            found = contrast(groups, 0)
-            q = len(found.difference)
+        def block(part: Comparison) -> Statistics:
+            found, groups = part.contrast(), part.sets
+            fill, floors, q = fill_constant(found)
             scales = [
                 ratio(xp.ones_like(g.count), g.count * (g.count - 1)) for g in groups
             ]
-            first, second = (
+            parts = [
                 unvec_last(g.packed().T) * s for g, s in zip(groups, scales, strict=True)
-            )
-            floors = found.floors * xp.minimum(*scales)
-            distance, regular = _mahalanobis(first + second, found, floors)
-            testable = regular & (groups[0].count > q) & (groups[1].count > q)
+            ]
+            least = xp.minimum(*scales)
+            total = add_up(parts) + fill * least
+            t2, regular = _roots(total, found.estimate, floors * least)
+            testable = regular & (groups[0].count > q) & (groups[1].count > q) & (q > 0)
 
-            identity = eye(q, first)
-            total = xp.moveaxis(first + second, -1, 0)
-            safe = xp.where(testable[:, None, None], total, identity)
-            share = xp.linalg.solve(safe, xp.moveaxis(first, -1, 0))
+            total = xp.moveaxis(total, -1, 0)
+            safe = xp.where(testable[:, None, None], total, eye(total.shape[-1], total))
+            shares = [xp.linalg.solve(safe, xp.moveaxis(v, -1, 0)) for v in parts]
             terms = add_up(
                 ratio(
                     (a * transpose(a)).sum((1, 2)) + diagonal(a).sum(1) ** 2, g.count - 1
                 )
-                for a, g in zip((share, identity - share), groups, strict=True)
+                for a, g in zip(shares, groups, strict=True)
             )
-            r = ratio((q + q * q) * xp.ones_like(terms), terms)
-            t2 = distance * found.factor
-            f = ratio(t2 * (r - q + 1), r * q)
-            return Statistics(t2, f, r - q + 1, found.dof, found.factor, testable)
+            r = ratio(q + q * q, terms)
+            law = ratio(t2, r[:, None]), q, r - q + 1
+            return Statistics(t2[:, 0], *law, found.dof, found.factor, testable)
 
         return _joined(self._map(block))
 
     def covariance_prior(self, label_free: bool = False) -> CovariancePrior | None:
         """Fit the prior of the moderated test, by SURE on the residual scatter.
 
-        ``label_free`` leaves the group effect in the scatter. The prior is then the same
+        ``label_free`` leaves the tested effect in the scatter. The prior is then the same
         for every relabelling, which is what makes a permutation test exact. It is None if
         there are no two sites to learn from, or too few degrees of freedom in them all.
         """
 
-        def block(groups: list[Moments]) -> tuple[Array, Array]:
-            found = contrast(groups, self.n_covariates)
-            scatter, dof, d = found.scatter, found.dof, found.difference
-            if label_free:
-                scatter, dof = scatter + ratio(d[:, None] * d, found.factor), dof + 1
+        def block(part: Comparison) -> tuple[Array, ...]:
+            found = part.contrast()
             rows = flatnonzero(found.estimable & found.varies & (found.dof >= 2))
-            return vec(xp.moveaxis(scatter, -1, 0)[rows]), dof[rows]
+            total, dof = found.total[..., rows], found.dof[rows]
+            scatter = total if label_free else found.scatter[..., rows]
+            return (
+                vec(xp.moveaxis(scatter, -1, 0)),
+                dof + label_free * len(found.effect),
+                total.sum(-1)[None],
+                found.floors[:, rows].sum(-1)[None],
+            )
 
-        packed, dof = map(xp.concatenate, zip(*self._map(block), strict=True))
-        if len(dof) < 2 or dof.sum() <= self.groups[0].mean.shape[1] - self.n_covariates:
+        packed, dof, *sums = map(xp.concatenate, zip(*self._map(block), strict=True))
+        fill, (rank,) = filler(*(to_numpy(x.sum(0))[..., None] for x in sums))
+        if len(dof) < 2 or dof.sum() <= rank:
             return None
         if len(dof) < FEW_SITES and not label_free:
             warn(
@@ -187,20 +222,36 @@ class Comparison:
                 "parametric p-values may be too small; report permutation p-values."
             )
         found = SampleCovariances.from_scatter(packed, dof).shrink()
-        return CovariancePrior(unvec(found.target), found.spread)
+        target = unvec(found.target) + as_float64(fill[..., 0], dof) / dof.sum()
+        return CovariancePrior(target, found.spread, int(rank))
 
     def _map(
-        self, block: Callable[[list[Moments]], R], rows: np.ndarray | None = None
+        self, block: Callable[["Comparison"], R], rows: np.ndarray | None = None
     ) -> list[R]:
-        p, dim = self.groups[0].mean.shape
-        parts = slices(p if rows is None else len(rows), max(1, _BLOCK_ENTRIES // dim**2))
-        threads = 1 if tracks_gradient(self.groups[0].mean) else self.n_threads
+        p, dim = self.sets[0].mean.shape
+        step = max(1, _BLOCK_ENTRIES // (dim + len(self.sets)) ** 2)
+        parts = slices(p if rows is None else len(rows), step)
+        threads = 1 if tracks_gradient(self.sets[0].mean) else self.n_threads
 
         def run(part: slice) -> R:
-            sites = part if rows is None else rows[part]
-            return block([group.take(sites) for group in self.groups])
+            return block(self.at(part if rows is None else rows[part]))
 
         return list(thread_map(run, parts, threads))
+
+
+def fill_constant(found: Contrast) -> tuple[Array | float, Array, Array]:
+    """Return the `filler` of each site's scatter, the floors with it, and the rank.
+
+    They come from the total scatter, which no relabelling changes.
+    """
+    rank = full(found.dof.shape, len(found.floors), found.dof)
+    rows = flatnonzero(found.estimable & doubtful(found.scatter, found.floors))
+    if not len(rows):
+        return 0.0, found.floors, rank
+    fill = full(found.scatter.shape, 0, rank)
+    some = filler(*(to_numpy(x[..., rows]) for x in (found.total, found.floors)))
+    fill[..., rows], rank[rows] = (as_float64(x, rank) for x in some)
+    return fill, found.floors + LEFT_OVER * xp.einsum("iip->ip", fill), rank
 
 
 def _joined(parts: Sequence[Statistics]) -> Statistics:
@@ -208,7 +259,10 @@ def _joined(parts: Sequence[Statistics]) -> Statistics:
     return Statistics(*map(xp.concatenate, columns))
 
 
-def _mahalanobis(scatter: Array, found: Contrast, floors: Array) -> tuple[Array, Array]:
-    """Return ``d' scatter^-1 d / c``, and flags for where the scatter is regular."""
-    rest, kept = eliminate(bordered(scatter, found.difference, 0 * found.dof), floors)
-    return ratio(0 - rest[0, 0], found.factor), reduce(and_, kept)
+def _roots(scatter: Array, effect: Array, floors: Array) -> tuple[Array, Array]:
+    """Return the eigenvalues ``[p, h]`` of ``G scatter^-1 G'``, and where it exists."""
+    h, _, p = effect.shape
+    rest, kept = eliminate(bordered(scatter, effect, full((h, h, p), 0, effect)), floors)
+    products = 0 - xp.moveaxis(rest, -1, 0)
+    roots = products[:, 0] if h == 1 else xp.linalg.eigvalsh(products)
+    return xp.clip(roots, 0, None), xp.stack(kept).sum(0) == len(kept)

@@ -5,12 +5,18 @@ pooled scatter most of its size from the larger. So the test rejects too often i
 smaller group varies more.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import betainc, fdtrc, fdtri, ndtri
 
 from geomstats_shrink._backend import to_float, to_numpy
-from geomstats_shrink._groups.contrast import contrast
-from geomstats_shrink._groups.hotelling import Comparison, CovariancePrior, Statistics
+from geomstats_shrink._groups.hotelling import (
+    Comparison,
+    CovariancePrior,
+    Statistics,
+    fill_constant,
+)
 from geomstats_shrink._groups.null_law import evenly, traces
 
 LEVEL = 0.05
@@ -28,42 +34,53 @@ def predicted_size(
 ) -> float:
     """Return the share of true nulls that a test at `LEVEL` would reject.
 
-    It is `LEVEL` itself unless the smaller group varies more, beyond doubt.
+    It is `LEVEL` itself unless the groups below the average size clearly vary more.
     """
-    counts = [group.count for group in comparison.groups]
-    if len(counts) != 2 or (counts[0] == counts[1]).all():  # neither group is the smaller
+    if comparison.model.kind != "groups":
         return LEVEL
-    k, dim = comparison.n_covariates, comparison.groups[0].mean.shape[1]
+    dim, n_groups = comparison.sets[0].mean.shape[1], len(comparison.sets)
     rows = np.flatnonzero(to_numpy(found.testable))
     rows = evenly(rows, max(_ENTRIES // dim**2, 2 * _INDEPENDENT))
-    groups = [group.take(rows) for group in comparison.groups]
-    pooled = contrast(groups, k)
-    metric, s = pooled.scatter, 1.0
-    if prior is not None:
-        metric = prior.added_to(metric)
+    some = comparison.at(rows)
+    n = np.stack([to_numpy(group.count) for group in some.sets])
+    smaller = n.sum(axis=1) < n.sum() / n_groups
+    if not smaller.any():
+        return LEVEL
+    pooled = some.contrast()
+    if prior is None:
+        metric, s = pooled.scatter + fill_constant(pooled)[0], 1.0
+    else:
+        metric = prior.added_to(pooled.scatter)
         s = to_float(prior.spread) + 1 / to_float(found.dof[found.testable].sum())
 
-    # Each group has its own regression here, so that their scatters are independent.
-    parts = [contrast([group], k) for group in groups]
+    # The smaller groups and the others each have their own regression here, so that
+    # their scatters are independent.
+    sides = np.flatnonzero(smaller), np.flatnonzero(~smaller)
+    parts = [
+        replace(some, sets=[some.sets[j] for j in side]).contrast() for side in sides
+    ]
     r = np.stack([to_numpy(part.dof) for part in parts])
     used = np.flatnonzero(r.min(axis=0) > 0)
-    r, n = r[:, used], np.stack([to_numpy(group.count)[used] for group in groups])
+    r, n = r[:, used], n[:, used]
     metric, e, other = (x[..., used] for x in (metric, *(p.scatter for p in parts)))
     first = to_numpy(traces(metric, e))[0]
     total, squares = to_numpy(traces(metric, e + other))[:2]
-    scores = _normal_scores(first, total, squares, r) * np.sign(n[1] - n[0])
-    if not _beyond_doubt(scores):
+    if not _beyond_doubt(_normal_scores(first, total, squares, r)):
         return LEVEL
 
     # As in `null_law`, b = x' M^-1 x gives the statistic with the contrast x left out.
     b = np.mean([first / r[0], (total - first) / r[1], total / r.sum(axis=0)], axis=1)
     left_out = b / np.maximum(1 - s * b, 1e-6)
-    # Each group's part of c: 1 / n, and about its share of what the covariates add.
-    c = to_numpy(pooled.factor)[used]
-    weights = (1 / n + (c - np.sum(1 / n, axis=0)) * r / r.sum(axis=0)) / c
+    # A group's part in the differences is 1 less its share of the samples. What the
+    # covariates add to c comes from both sides, as their residuals do.
+    own = (1 - n / n.sum(axis=0)) / (n_groups - 1)
+    plain = 2 / ((n_groups - 1) * (n * own).sum(axis=0) * to_numpy(pooled.factor)[used])
+    weights = plain * [own[side].sum(axis=0) for side in sides]
+    weights += (1 - plain) * r / r.sum(axis=0)
     inflation = weights.mean(axis=1) @ left_out[:2] / left_out[2]
-    q, dfd = dim - k, np.median(to_numpy(found.dfd)[rows])
-    return float(fdtrc(q, dfd, fdtri(q, dfd, 1 - LEVEL) / inflation))
+    law = found.take(rows).law
+    dfn, dfd = np.median(law.dfn), np.median(law.dfd)
+    return float(fdtrc(dfn, dfd, fdtri(dfn, dfd, 1 - LEVEL) / inflation))
 
 
 def _normal_scores(

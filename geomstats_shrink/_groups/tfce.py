@@ -10,7 +10,8 @@ from geomstats_shrink._backend import Array
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._errors import import_extra
 from geomstats_shrink._groups.familywise import Familywise, MapSites
-from geomstats_shrink._groups.wilks import PermutedWilks, minus_log_p
+from geomstats_shrink._groups.laws import Law
+from geomstats_shrink._groups.wilks import PermutedWilks
 from geomstats_shrink._parallel import slices, thread_map
 from geomstats_shrink._progress import progress_bar
 
@@ -23,7 +24,7 @@ _ROUNDING = 1e-5
 def max_tfce(
     map_sites: MapSites,
     wilks: PermutedWilks,
-    dfd: np.ndarray,
+    law: Law,
     show: bool | None,
     sites: Sites,
     n_threads: int,
@@ -39,13 +40,14 @@ def max_tfce(
         enhanced = transform(volume, connectivity=6, E=0.5, H=2.0, two_sided=False)
         return enhanced.flat[grid.index]
 
-    tables = {value: _z_table(len(wilks.psi), value) for value in np.unique(dfd)}
+    laws, classes = law.classes()
+    tables = list(map(_z_table, laws))
     maxima: list[float] = []
     with progress_bar("Permutations", count, show) as bar:
         for batch in slices(count, max(1, _MAP_ENTRIES // len(sites))):
             some = replace(wilks, relabellings=wilks.relabellings.take(batch))
             maps = np.empty((len(some.relabellings), len(sites)), dtype=np.float32)
-            for rows, heights in map_sites(partial(_z_scores, some, dfd, tables)):
+            for rows, heights in map_sites(partial(_z_scores, some, classes, tables)):
                 maps[:, rows] = heights
             if batch.start == 0:
                 observed = enhance(maps[0]).astype(float)
@@ -55,23 +57,23 @@ def max_tfce(
     return Familywise(observed * (1 - _ROUNDING), np.array(maxima), observed)
 
 
-def _z_table(dfn: int, dfd: float) -> tuple[np.ndarray, np.ndarray]:
+def _z_table(law: Law) -> tuple[np.ndarray, np.ndarray]:
     """Tabulate the normal score with the same p-value, or 0 if that is negative."""
-    wilks = np.exp(-np.geomspace(40, 1e-3 / dfd, 1500))
-    return wilks, np.maximum(-ndtri_exp(-minus_log_p(wilks, dfn, dfd)), 0)
+    wilks = np.exp(-np.geomspace(40 * min(law.h, law.q, 15), 1e-3 / law.m, 1500))
+    return wilks, np.maximum(-ndtri_exp(-law.minus_log_p(wilks)), 0)
 
 
 def _z_scores(
     wilks: PermutedWilks,
-    dfd: np.ndarray,
-    tables: dict[float, tuple[np.ndarray, np.ndarray]],
+    classes: np.ndarray,
+    tables: list[tuple[np.ndarray, np.ndarray]],
     z: Array,
     valid: Array | None,
     rows: np.ndarray,
 ) -> np.ndarray:
     heights = np.empty((len(wilks.relabellings), len(rows)), dtype=np.float32)
-    for sites, batch, values in wilks(z, valid):
-        for value in np.unique(dfd[rows[sites]]):
-            among = dfd[rows[sites]] == value
-            heights[batch, sites[among]] = np.interp(values[:, among], *tables[value])
+    for sites, batch, values in wilks(z, valid, rows):
+        for code in np.unique(classes[rows[sites]]):
+            among = classes[rows[sites]] == code
+            heights[batch, sites[among]] = np.interp(values[:, among], *tables[code])
     return heights

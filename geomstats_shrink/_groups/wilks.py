@@ -1,110 +1,116 @@
-"""The test statistic under many relabellings, as matrix products.
+"""Wilks' lambda under many relabellings, as matrix products.
 
-Freedman and Lane's scheme permutes the residuals of the nuisance model, which is the
-same as permuting the design against them. Their scatter T does not depend on the
-relabelling, so each site is whitened by it once, to W. For a design D whose last column
-is the group, Wilks' lambda is then
+Smith's scheme rearranges only the tested columns X, once the covariates are regressed out
+of them. So a site's residuals from the covariates never change, and are whitened by their
+scatter once, to U. With R the projection off the covariates,
 
-    last pivot of (D'D - D'W W'D) / last pivot of D'D  =  1 / (1 + T2 / r).
+    lambda = det(X'R X - X'U U'X) / det(X'R X).
 
-At a site with missing observations the products run over the rows that are present, so
-a subject's missingness stays with its data. Adding Psi to T gives the moderated test.
+Only ``X'U`` is worked out for each site, so the covariates cost next to nothing. A site
+with missing observations has its own R, over the rows that are present, so a subject's
+missingness stays with its data. Adding Psi to the scatter gives the moderated test.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import betainc
 
 from geomstats_shrink._backend import Array, to_numpy
-from geomstats_shrink._groups.design import GroupDesign
+from geomstats_shrink._groups.design import LinearDesign
+from geomstats_shrink._groups.directions import Rounding, filler
 from geomstats_shrink._groups.relabel import Relabellings
 from geomstats_shrink._linalg.elimination import eliminate
 from geomstats_shrink._parallel import slices
 
-# Entries of one product W'D, which should stay in cache while it is squared and summed.
-_PRODUCT_ENTRIES = 2**18
-_LEAST_BATCH = 32
-_PIVOT_FLOOR = 1e-10
-
-
-def minus_log_p(wilks: np.ndarray, dfn: int, dfd: np.ndarray | float) -> np.ndarray:
-    """Put Wilks' lambda on a scale that sites with different ``dfd`` share.
-
-    Where the p-value would underflow, its logarithm continues along its asymptote.
-    """
-    a = np.asarray(dfd) / 2
-    depth = -a * np.log(np.clip(wilks, 1e-300, 1))
-    reached = np.minimum(depth, 600 * np.minimum(a, 1))
-    return depth - reached - np.log(betainc(a, dfn / 2, np.exp(-reached / a)))
+# Entries of one product X'U, which should stay in cache while it is squared and summed.
+_PRODUCT_ENTRIES = 2**19
+_LEAST_ROWS = 32
+# A unit column with no more than this left of its squared length is taken as explained.
+_EXPLAINED = 1e-10
 
 
 @dataclass(frozen=True)
 class PermutedWilks:
-    """Computes Wilks' lambda on blocks of sites. ``psi`` is zeros for the plain test."""
+    """Computes Wilks' lambda on tiles, for the moderated test if ``psi`` is given."""
 
-    design: GroupDesign
+    design: LinearDesign
     relabellings: Relabellings
-    psi: np.ndarray
+    rounding: Rounding
+    ranks: np.ndarray
+    psi: np.ndarray | None
 
     def __call__(
-        self, z: Array, valid: Array | None
+        self, z: Array, valid: Array | None, rows: np.ndarray
     ) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
-        """Yield (sites of the block, relabellings, values ``[relabellings, sites]``)."""
-        z, valid = self.design.units(
-            to_numpy(z), None if valid is None else to_numpy(valid)
-        )
-        complete = np.ones(z.shape[1], bool) if valid is None else valid.all(axis=0)
-        for sites, whole in (
-            (np.flatnonzero(complete), True),
-            (np.flatnonzero(~complete), False),
-        ):
-            if not len(sites):
-                continue
-            present = None if whole else valid[:, sites]
-            white = self._whiten(z[:, sites], present)
-            # Entries per relabelling, of the product or of the rearranged design.
-            n, k = self.relabellings.basis.shape
-            entries = k * max(white.shape[1] // 2, n if whole else n * k)
-            step = max(_LEAST_BATCH, _PRODUCT_ENTRIES // entries)
-            for rows in slices(len(self.relabellings), step):
-                yield sites, rows, self._wilks(white, present, rows)
+        """Yield (sites of the tile, relabellings, values ``[relabellings, sites]``)."""
+        z, (n, h) = to_numpy(z), self.relabellings.tested.shape
+        size = np.einsum("npq,npq->qp", z, z) / len(z)
+        z, valid = self.design.units(z, None if valid is None else to_numpy(valid))
+        present = np.ones((z.shape[1], n), bool) if valid is None else valid.T > 0
+        complete = present.all(axis=1)
+        for sites in filter(len, map(np.flatnonzero, (complete, ~complete))):
+            patterns, which = _distinct(present[sites])
+            bases = _bases(self.relabellings.nuisance * patterns[..., None])
+            kept = z[:, sites].swapaxes(0, 1) * patterns[which, :, None]
+            residuals = kept - bases[which] @ (bases[which].swapaxes(1, 2) @ kept)
+            white = self._whiten(residuals, size[:, sites], self.ranks[rows[sites]])
+            bases = np.ascontiguousarray(bases.transpose(1, 2, 0))
+            width = max(white[0].size + bases[0].size, h * n, h * len(sites))
+            step = max(_LEAST_ROWS // h, _PRODUCT_ENTRIES // (h * width), 1)
+            for batch in slices(len(self.relabellings), step):
+                x = self.relabellings.columns(batch)
+                before = (x[:, None] * x) @ patterns.T - _squares(x, bases)
+                yield sites, batch, _ratio(before[..., which], _squares(x, white))
 
-    def _whiten(self, z: np.ndarray, present: np.ndarray | None) -> np.ndarray:
-        """Return the whitened residuals of ``[n, p, q]``, as ``[n, q * p]``."""
-        z, nuisance = z.swapaxes(0, 1), self.relabellings.basis[:, :-1]
-        if present is None:
-            residuals = z - nuisance @ (nuisance.T @ z)
-        else:
-            z, nuisance = (x * present.T[..., None] for x in (z, nuisance))
-            residuals = z - nuisance @ (np.linalg.pinv(nuisance, 1e-8) @ z)
-        factor = np.linalg.cholesky(residuals.swapaxes(1, 2) @ residuals + self.psi)
-        white = residuals @ np.linalg.inv(factor).swapaxes(1, 2)
-        return white.transpose(1, 2, 0).reshape(white.shape[1], -1)
-
-    def _wilks(
-        self, white: np.ndarray, present: np.ndarray | None, rows: slice
+    def _whiten(
+        self, residuals: np.ndarray, size: np.ndarray, ranks: np.ndarray
     ) -> np.ndarray:
-        # Complete residuals are orthogonal to the columns that stay as they are.
-        first = self.relabellings.n_fixed if present is None else 0
-        designs = self.relabellings.designs(rows, first)
-        k, count, n = designs.shape
-        products = (designs.reshape(-1, n) @ white).reshape(k, count, len(self.psi), -1)
-        left = np.empty((k, k, count, products.shape[-1]))
-        for i in range(k):
-            left[i, i:] = left[i:, i] = -np.einsum(
-                "rqp,jrqp->jrp", products[i], products[i:]
-            )
-        floors = [_PIVOT_FLOOR] * (k - 1)
-        if present is None:
-            left[range(k), range(k)] += 1
-            return eliminate(left, floors)[0][0, 0]
-        total = ((designs[:, None] * designs).reshape(-1, n) @ present).reshape(
-            left.shape
-        )
-        before, after = (eliminate(m, floors)[0][0, 0] for m in (total, total + left))
-        # A relabelling may leave one group with no observation at the site.
-        return np.divide(
-            after, before, out=np.ones_like(after), where=before > _PIVOT_FLOOR
-        )
+        """Return U for residuals ``[p, n, q]``, as ``[n, q, p]``."""
+        scatter, (_, n, q) = residuals.swapaxes(1, 2) @ residuals, residuals.shape
+        if self.psi is not None:
+            scatter += self.psi
+        elif len(low := np.flatnonzero(ranks < q)):
+            floors = self.rounding.floors(0, size[:, low], n)
+            fill, _ = filler(np.moveaxis(scatter[low], 0, -1), floors, ranks[low])
+            scatter[low] += np.moveaxis(fill, -1, 0)
+        white = residuals @ np.linalg.inv(np.linalg.cholesky(scatter)).swapaxes(1, 2)
+        return np.ascontiguousarray(white.transpose(1, 2, 0))
+
+
+def _distinct(present: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice]:
+    """Return the distinct rows, and an index into them that broadcasts to all."""
+    if (present == present[0]).all():
+        return present[:1] * 1.0, slice(None)
+    packed = np.ascontiguousarray(np.packbits(present, axis=1))
+    keys = packed.view(f"V{packed.shape[1]}")[:, 0]
+    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
+    return present[first] * 1.0, which
+
+
+def _bases(columns: np.ndarray) -> np.ndarray:
+    """Orthonormalise ``[m, n, k]``, with zeros for what the other columns explain."""
+    vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+    return vectors * (lengths**2 > _EXPLAINED)[:, None]
+
+
+def _squares(x: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Map X ``[h, count, n]`` and U ``[n, q, p]`` to ``X'U U'X``, ``[h, h, ...]``."""
+    products = x.reshape(-1, len(columns)) @ columns.reshape(len(columns), -1)
+    products = products.reshape(*x.shape[:2], *columns.shape[1:])
+    return np.einsum("irqp,jrqp->ijrp", products, products)
+
+
+def _ratio(before: np.ndarray, explained: np.ndarray) -> np.ndarray:
+    """Return ``det(before - explained) / det(before)``, as a product over the pivots.
+
+    A column that the others explain is skipped. That happens where a relabelling leaves
+    a group with no observation at a site.
+    """
+    after, ratios = np.subtract(before, explained, out=explained), []
+    while len(before):
+        kept = before[0, 0] > _EXPLAINED
+        ratios.append(after[0, 0] / np.where(kept, before[0, 0], np.inf) + ~kept)
+        before, _ = eliminate(before, [_EXPLAINED])
+        after, _ = eliminate(after, [np.where(kept, 0, np.inf)])
+    return np.prod(ratios, axis=0)

@@ -6,6 +6,8 @@ Unlike a batched Cholesky factorisation, it flags a singular matrix instead of r
 from collections.abc import Iterable
 from typing import Any
 
+from geomstats_shrink._backend import xp
+
 Matrices = Any
 """Symmetric matrices ``[d, d, ...]``, batch axes last, in numpy or in torch."""
 
@@ -30,3 +32,9 @@ def eliminate(matrices: Matrices, floors: Iterable[Any]) -> tuple[Matrices, list
         scaled = column * (kept[-1] / (pivot * kept[-1] + ~kept[-1]))
         matrices = matrices[1:, 1:] - column[:, None] * scaled
     return matrices, kept
+
+
+def bordered(matrices: Matrices, rows: Any, corner: Matrices) -> Matrices:
+    """Return ``[[matrices, rows'], [rows, corner]]``, for arrays of the backend."""
+    top = xp.concatenate([matrices, xp.swapaxes(rows, 0, 1)], axis=1)
+    return xp.concatenate([top, xp.concatenate([rows, corner], axis=1)])

@@ -47,7 +47,12 @@ class NoncentralityFit:
 
 
 def estimate_noncentrality(
-    f: ArrayLike, dfn: float, dfd: ArrayLike, *, method: str = "npmle", degree: int = 5
+    f: ArrayLike,
+    dfn: ArrayLike,
+    dfd: ArrayLike,
+    *,
+    method: str = "npmle",
+    degree: int = 5,
 ) -> Array:
     """Estimate the non-centrality of each of many F statistics.
 
@@ -59,8 +64,10 @@ def estimate_noncentrality(
     ----------
     f : array-like
         The statistics. NaN marks a missing one, and stays NaN.
-    dfn : float
-        Numerator degrees of freedom.
+    dfn : float or array-like
+        Numerator degrees of freedom, for all statistics or for each. If they differ, each
+        statistic is first replaced by one with the commonest ``dfn`` and the same moment
+        estimate, which is an approximation.
     dfd : float or array-like
         Denominator degrees of freedom, for all statistics or for each; may be inf.
         Where they are 4 or fewer the estimate is erratic, and where they are 2 or fewer
@@ -81,7 +88,7 @@ def estimate_noncentrality(
 
 def fit_noncentrality(
     f: ArrayLike,
-    dfn: float,
+    dfn: ArrayLike,
     dfd: ArrayLike,
     *,
     method: str = "npmle",
@@ -125,15 +132,19 @@ def describe_few_dfd(dfd: np.ndarray) -> str:
 
 
 def fit_sizable(
-    f: ArrayLike, dfn: float, dfd: np.ndarray, method: str, degree: int, level: float
+    f: ArrayLike, dfn: np.ndarray, dfd: np.ndarray, method: str, degree: int, level: float
 ) -> NoncentralityFit:
     """Fit the statistics with more than `NO_MEAN`. The caller gives the warning."""
     values, present = to_numpy(f), dfd > NO_MEAN
-    x, dfd = dfn * values[present].astype(float), dfd[present].astype(float)
+    dfn, dfd = dfn[present], dfd[present].astype(float)
+    x = dfn * values[present].astype(float)
     if method == "mom":
         result = NoncentralityFit(np.maximum(x * (1 - 2 / dfd) - dfn, 0))
     elif len(x):
-        result = _learn(x, dfn, np.minimum(dfd, _MAX_DFD), method, degree, level)
+        kinds, counts = np.unique(dfn, return_counts=True)
+        usual = float(kinds[counts.argmax()])
+        x = np.maximum(x + (usual - dfn) / (1 - 2 / dfd), 0)
+        result = _learn(x, usual, np.minimum(dfd, _MAX_DFD), method, degree, level)
     else:
         empty = np.empty((0, 2)) if method == "npmle" else None
         result = NoncentralityFit(x, interval=empty, prior=empty)
@@ -158,26 +169,31 @@ def check_options(method: str, degree: int, level: float) -> None:
 
 
 def _check_statistics(
-    f: ArrayLike, dfn: float, dfd: ArrayLike
-) -> tuple[float, np.ndarray]:
-    """Return dfn, and dfd in the shape of f and with its NaN."""
-    values, numerator, denominator = to_numpy(f), to_numpy(dfn), to_numpy(dfd)
+    f: ArrayLike, dfn: ArrayLike, dfd: ArrayLike
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return dfn and dfd, in the shape of f and with its NaN."""
+    values = to_numpy(f)
     present = ~np.isnan(values)
     if not present.any():
         raise ValueError("f holds no statistic: it is empty or all NaN.")
     if (values < 0).any() or np.isinf(values).any():
         raise ValueError("f must be finite and non-negative. Use NaN for a missing one.")
-    if numerator.shape != () or not 0 < numerator < np.inf:
-        raise ValueError(f"dfn must be one positive number; got {dfn}.")
-    if denominator.shape not in ((), values.shape):
-        raise ValueError(
-            f"dfd must be a number or have the shape of f, {values.shape}; got "
-            f"{denominator.shape}."
-        )
-    denominator = np.where(present, denominator.astype(float), np.nan)
-    if not (denominator[present] > 0).all():
-        raise ValueError("dfd must be positive wherever f is not NaN.")
-    return float(numerator), denominator
+
+    def checked(name: str, given: np.ndarray) -> np.ndarray:
+        if given.shape not in ((), values.shape):
+            raise ValueError(
+                f"{name} must be a number or have the shape of f, {values.shape}; got "
+                f"{given.shape}."
+            )
+        given = np.where(present, given.astype(float), np.nan)
+        if not (given[present] > 0).all():
+            raise ValueError(f"{name} must be positive wherever f is not NaN.")
+        return given
+
+    dfn = checked("dfn", to_numpy(dfn))
+    if np.isinf(dfn).any():
+        raise ValueError("dfn must be finite; only dfd may be inf.")
+    return dfn, checked("dfd", to_numpy(dfd))
 
 
 def _learn(

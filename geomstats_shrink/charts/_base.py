@@ -34,6 +34,8 @@ class Chart(ABC):
     exact: bool = True
     # The power of the eigenvalues that the coordinates follow; 0 is the logarithm.
     _eigenvalue_power: float = 0.0
+    # 1 if the coordinates are logarithms, whose rounding does not shrink with their size.
+    _unit: float = 0.0
 
     def __init__(self, space: Any) -> None:
         self.n: int = space.n

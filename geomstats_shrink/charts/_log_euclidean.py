@@ -15,6 +15,8 @@ def log_euclidean_spd(n: int) -> SPDMatrices:
 class LogEuclideanChart(OntoChart):
     """The coordinates ``vec(log X)``, in the order of geomstats' ``LogNormal``."""
 
+    _unit = 1.0
+
     def to_coordinates(self, points: Array) -> Array:
         """Take logarithms."""
         coordinates = log_vec(points.reshape(-1, self.n, self.n))

@@ -29,6 +29,7 @@ class TangentChart(OntoChart):
     """
 
     exact = False
+    _unit = 1.0
 
     def __init__(self, space: Any, base_point: ArrayLike) -> None:
         if not isinstance(space.metric, SPDAffineMetric):

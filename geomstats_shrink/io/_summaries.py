@@ -21,6 +21,7 @@ from geomstats_shrink.io._atomic import PathLike, atomic_path
 FORMAT = "geomstats-shrink summary"
 VERSION = 2
 _MOMENTS = ("count", "weight", "mean", "scatter")
+_MOST_SETS = {"means": 1, "groups": math.inf, "paired": 2, "regression": 1}
 _DAMAGE = (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
@@ -151,8 +152,8 @@ def _summary(header: dict[str, Any], archive: Mapping[str, np.ndarray]) -> Summa
     labels = archive.get("site_labels")
     _require(labels is None or labels.shape == mask.shape, "site_labels has a bad shape")
     _require(header["dtype"] in ("float32", "float64"), "unknown dtype")
-    _require(header["design"] in ("means", "groups", "paired"), "unknown design")
-    most = 2 if header["design"] == "groups" else 1
+    _require(header["design"] in _MOST_SETS, "unknown design")
+    most = _MOST_SETS[header["design"]]
     _require(1 <= len(header["groups"]) <= most, "wrong number of groups")
     _require(probe.ndim == 2, "probe has a bad shape")
     _require(0 <= header["total_weight"] < math.inf, "total_weight is out of range")
@@ -160,7 +161,7 @@ def _summary(header: dict[str, Any], archive: Mapping[str, np.ndarray]) -> Summa
     model = Model(
         header["design"], tuple(header["covariates"]), tuple(header["conditions"])
     )
-    dim = probe.shape[1] + len(model.covariates)
+    dim = probe.shape[1] + model.n_columns
     groups = {
         label: _moments(archive, number, len(sites), dim)
         for number, label in enumerate(header["groups"])

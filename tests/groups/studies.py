@@ -2,9 +2,10 @@
 
 import numpy as np
 from scipy import stats
+from statsmodels.multivariate.manova import MANOVA
 
-from geomstats_shrink import TweedieGroupTest, log_euclidean_spd
-from tests.support import matrices
+from geomstats_shrink import TweedieGroupTest, TweedieRegressionTest, log_euclidean_spd
+from tests.support import assert_close, host, matrices
 
 
 def group_test(n=2, **options):
@@ -12,9 +13,13 @@ def group_test(n=2, **options):
     return TweedieGroupTest(log_euclidean_spd(n), **{"method": "mom", **options})
 
 
+def regression_test(n=2, **options):
+    return TweedieRegressionTest(log_euclidean_spd(n), **{"method": "mom", **options})
+
+
 def study(rng, sizes, shape, n=2, shift=0.0):
     """Return matrices, their labels in a random order, and their coordinates."""
-    y, q = rng.permutation(np.repeat([0, 1], sizes)), n * (n + 1) // 2
+    y, q = rng.permutation(np.repeat(range(len(sizes)), sizes)), n * (n + 1) // 2
     mixing = np.eye(q) + 0.3 * rng.standard_normal((q, q))
     z = 0.2 * rng.standard_normal((len(y), *shape, q)) @ mixing
     z += 0.3 * rng.standard_normal((*shape, q))
@@ -31,12 +36,22 @@ def residuals(design, z):
     return z - design @ np.linalg.lstsq(design, z, rcond=None)[0]
 
 
-def wilks_pvalue(z, design, psi=0.0, nu=0):
-    """Test the last column of the design at one site, from two regressions."""
-    full, reduced = residuals(design, z), residuals(design[:, :-1], z)
-    rank, q = np.linalg.matrix_rank(design), z.shape[1]
-    if rank == np.linalg.matrix_rank(design[:, :-1]):
-        return 1.0
+def wilks_pvalue(z, design, psi=0.0, nu=0, h=1):
+    """Test the last one or two columns at one site, from two regressions."""
+    full, reduced = residuals(design, z), residuals(design[:, :-h], z)
+    q = z.shape[1]
+    r = len(z) - np.linalg.matrix_rank(design[:, :-h]) - h + nu
     ratio = np.linalg.det(reduced.T @ reduced + psi) / np.linalg.det(full.T @ full + psi)
-    dfd = len(z) - rank + nu - q + 1
-    return stats.f.sf((ratio - 1) * dfd / q, q, dfd)
+    return stats.f.sf((ratio ** (1 / h) - 1) * (r - q + 1) / q, h * q, h * (r - q + 1))
+
+
+def assert_matches_manova(test, site, z, design, h=1):
+    contrast = np.eye(design.shape[1])[-h:]
+    result = MANOVA(z, design).mv_test([("tested", contrast)]).results["tested"]["stat"]
+    row = result.loc["Wilks' lambda"].astype(float)
+    assert_close(test.f_statistic_[site], row["F Value"], rtol=1e-7)
+    assert_close(test.pvalue_[site], row["Pr > F"], rtol=1e-7)
+    dfn = np.broadcast_to(host(test.df_[0]), test.pvalue_.shape)
+    assert_close([dfn[site], host(test.df_[1])[site]], [row["Num DF"], row["Den DF"]])
+    trace, r = result.loc["Hotelling-Lawley trace", "Value"], len(z) - design.shape[1]
+    assert_close(test.t2_[site], r * trace, rtol=1e-7)

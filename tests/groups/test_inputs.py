@@ -56,16 +56,6 @@ def test_an_untestable_site_is_nan_and_harms_no_other(X, options, kind):
         assert_close(values, getattr(expected, name), gaps=True)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("equal", [True, False])
-def test_a_site_that_varies_only_in_size_is_nan(rng, dtype, equal):
-    X, y, _ = study(rng, (20, 20), (30,))
-    X[:, 1:] = 1e-3 * X[0, 1:] * rng.uniform(0.9, 1.1, (40, 29, 1, 1))
-    with pytest.warns(UserWarning, match="29 of 30 sites.*in some direction"):
-        test = group_test(equal_covariance=equal).fit(X.astype(dtype), y)
-    assert np.isfinite(host(test.t2_)).tolist() == [True] + [False] * 29
-
-
 def test_no_testable_site_is_an_error():
     with pytest.raises(ValueError, match="No site can be tested"):
         group_test().fit(np.tile(np.eye(2), (16, 3, 1, 1)), Y)
@@ -156,7 +146,16 @@ def test_a_summary_of_means_is_refused(X):
     "arguments, message",
     [
         ({"y": ["a"] * 16}, "there are 1: 'a'"),
-        ({"y": list("abc" * 5 + "a")}, "there are 3: 'a', 'b', 'c'"),
+        ({"y": list("ab" * 7 + "ac")}, "Group 'c' has only one sample"),
+        ({"y": np.linspace(0, 1, 16)}, "continuous, use TweedieRegressionTest"),
+        (
+            {"y": np.arange(16) % 4, "pairs": pairs_of(Y)},
+            "exactly two labels; there are 4",
+        ),
+        (
+            {"y": np.arange(16) % 4, "covariates": np.arange(16) % 2},
+            "collinear with the gr",
+        ),
         ({"y": Y[1:]}, "one label per sample"),
         ({"y": [None, *Y[1:]]}, "no label for sample 0"),
         (
@@ -208,12 +207,29 @@ UNEQUAL = {"equal_covariance": False}
         ({**UNEQUAL, "n_permutations": 9}, {}, "False cannot be combined with n_perm"),
         (UNEQUAL, {"covariates": AGE}, "False cannot be combined with covariates"),
         (UNEQUAL, {"pairs": pairs_of(Y)}, "False cannot be combined with pairs"),
-        (UNEQUAL, {"y": np.arange(16) < 3}, "more than q = 3 samples in each group"),
+        (UNEQUAL, {"y": np.arange(16) % 3}, "compares two groups, and there are 3"),
     ],
 )
 def test_bad_options_are_refused_before_any_matrix_is_read(options, arguments, message):
     with pytest.raises(ValueError, match=message):
         group_test(**options).fit(np.zeros((16, 3, 2, 2)), **{"y": Y, **arguments})
+
+
+def test_unequal_covariances_need_more_samples_than_directions(X):
+    with pytest.raises(ValueError, match="more than q = 3 samples in each group"):
+        group_test(**UNEQUAL).fit(X, np.arange(16) < 3)
+
+
+def test_one_case_can_be_compared_with_controls(X):
+    with pytest.warns(UserWarning, match="Group 'case' has only one sample"):
+        test = group_test().fit(X, ["case"] + ["control"] * 15)
+    assert (host(test.df_[1]) == 12).all()
+
+
+def test_too_many_groups_are_refused_at_once():
+    X = np.zeros((202, 1, 2, 2))
+    with pytest.raises(ValueError, match="up to 100 group labels, but there are 101"):
+        group_test().partial_fit(X, np.arange(202) // 2)
 
 
 def test_tfce_needs_a_grid():

@@ -10,6 +10,7 @@ from geomstats_shrink._sources import arrays
 from tests.groups.studies import (
     group_test,
     pairs_of,
+    regression_test,
     residuals,
     study,
     wilks_pvalue,
@@ -86,17 +87,43 @@ def test_sites_with_missing_data_are_compared_by_p_value(rng):
 
 
 @unsized
-def test_covariates_follow_freedman_and_lane(rng):
+def test_covariates_follow_smith(rng):
     X, y, z = study(rng, (3, 3), (3,), shift=0.5)
-    design = np.c_[np.ones(6), rng.standard_normal(6), y]
-    noise = np.stack([residuals(design[:, :2], z[:, i]) for i in range(3)], axis=1)
-    maps = [
-        pvalue_maps(z - noise + noise[list(order)], [design])[0]
-        for order in itertools.permutations(range(6))
-    ]
-    test = group_test(n_permutations=1000).fit(X, y, design[:, 1])
+    nuisance = np.c_[np.ones(6), rng.standard_normal(6)]
+    designs = [np.c_[nuisance, x] for x in itertools.permutations(residuals(nuisance, y))]
+    test = group_test(n_permutations=1000).fit(X, y, nuisance[:, 1])
     assert test.n_permutations_ == 720
-    assert_close(test.pvalue_fwe_, familywise(np.array(maps)))
+    assert_close(test.pvalue_fwe_, familywise(pvalue_maps(z, designs)))
+
+
+@unsized
+def test_three_groups_are_enumerated_with_missing_data(rng):
+    X, y, z = study(rng, (2, 2, 3), (4,), shift=0.5)
+    present = np.ones((7, 4), bool)
+    # At site 1, some relabellings leave a group with nothing.
+    present[np.argmax(y == 2), 1] = present[np.argmax(y == 0), 2] = False
+    present[np.argmax(y == 1), 1] = False
+    X, z = matrices(z[..., :2] @ np.eye(2, 3)), z[..., :2]
+    X[~present] = np.nan
+    orders = sorted(set(itertools.permutations(y)), key=lambda v: v != tuple(y))
+    designs = [np.c_[np.ones(7), np.eye(3)[list(v), 1:]] for v in orders]
+    test = group_test(n_permutations=1000, on_invalid="omit").fit(X, y)
+    assert test.n_permutations_ == 210
+    assert_close(test.pvalue_fwe_, familywise(pvalue_maps(z, designs, present, h=2)))
+
+
+@pytest.mark.parametrize("kind", ["groups", "predictor"])
+@unsized
+def test_any_model_with_covariates_and_blocks(rng, kind):
+    X, y, z = study(rng, (3, 3, 2), (3,), shift=0.5)
+    nuisance, h = np.c_[np.ones(8), rng.standard_normal(8)], 1 + (kind == "groups")
+    y = y if h == 2 else y + rng.random(8)
+    adjusted = residuals(nuisance, np.eye(3)[y, 1:] if h == 2 else y)
+    halves = itertools.permutations(range(4)), itertools.permutations(range(4, 8))
+    designs = [np.c_[nuisance, adjusted[[*a, *b]]] for a, b in itertools.product(*halves)]
+    test = (group_test if h == 2 else regression_test)(n_permutations=1000)
+    test.fit(X, y, nuisance[:, 1], blocks=np.arange(8) // 4)
+    assert_close(test.pvalue_fwe_, familywise(pvalue_maps(z, designs, h=h)))
 
 
 @unsized
@@ -106,10 +133,10 @@ def test_covariates_with_blocks_and_missing_data(rng):
     present = np.ones((8, 3), bool)
     present[2, 1] = False
     X[~present] = np.nan
-    for i, at in enumerate(present.T):
-        z[at, i] = residuals(design[at, :2], z[at, i])
+    adjusted = residuals(design[:, :2], y)
     halves = itertools.permutations(range(4)), itertools.permutations(range(4, 8))
-    designs = [design[[*a, *b]] for a, b in itertools.product(*halves)]
+    orders = [[*a, *b] for a, b in itertools.product(*halves)]
+    designs = [np.c_[design[:, :2], adjusted[order]] for order in orders]
     test = group_test(n_permutations=1000, on_invalid="omit")
     test.fit(X, y, design[:, 1], blocks=np.arange(8) // 4)
     assert_close(test.pvalue_fwe_, familywise(pvalue_maps(z, designs, present)))
@@ -142,13 +169,12 @@ def test_pairs_have_their_signs_flipped(rng, k):
     covariates, present = rng.standard_normal((14, k)), np.ones((7, 4), bool)
     X[np.flatnonzero(y)[2], 1], present[2, 1] = np.nan, False
     nuisance, z = covariates[y == 1] - covariates[y == 0], z[y == 1] - z[y == 0]
-    design = np.c_[np.zeros(7), nuisance, np.ones(7)]
-    for i, at in enumerate(present.T):
-        z[at, i] = residuals(design[at, :-1], z[at, i])
-    maps = [
-        pvalue_maps(z * np.reshape(signs, (7, 1, 1)), [design], present)[0]
-        for signs in itertools.product((1, -1), repeat=7)
-    ]
+    nuisance = np.c_[np.zeros(7), nuisance]
+    adjusted, flips = (
+        residuals(nuisance, np.ones(7)),
+        itertools.product((1, -1), repeat=7),
+    )
+    maps = pvalue_maps(z, [np.c_[nuisance, adjusted * signs] for signs in flips], present)
     test = group_test(n_permutations=127, on_invalid="omit")
     test.fit(X, y, covariates, pairs=pairs_of(y))
     assert_close(test.pvalue_fwe_, familywise(np.array(maps)))

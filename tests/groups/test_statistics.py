@@ -2,22 +2,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-from statsmodels.multivariate.manova import MANOVA
 from statsmodels.stats import multivariate
 from statsmodels.stats.multitest import multipletests
 
 from geomstats_shrink import estimate_noncentrality, fit_noncentrality
-from tests.groups.studies import group_test, pairs_of, study
+from tests.groups.studies import assert_matches_manova, group_test, pairs_of, study
 from tests.support import assert_close, host, matrices, native, torch_only, unsized
-
-
-def assert_matches_manova(test, site, z, design):
-    contrast = np.eye(design.shape[1])[-1:]
-    result = MANOVA(z, design).mv_test([("group", contrast)]).results["group"]["stat"]
-    row = result.loc["Wilks' lambda"].astype(float)
-    assert_close(test.f_statistic_[site], row["F Value"], rtol=1e-7)
-    assert_close(test.pvalue_[site], row["Pr > F"], rtol=1e-7)
-    assert (test.df_[0], test.df_[1][site]) == (row["Num DF"], row["Den DF"])
 
 
 @pytest.mark.parametrize("n, sizes", [(2, (2, 3)), (3, (9, 14)), (5, (12, 13))])

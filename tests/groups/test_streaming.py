@@ -84,7 +84,6 @@ def test_results_say_what_they_still_need(rng):
 @pytest.mark.parametrize(
     "change, message",
     [
-        ({"y": [0, 2]}, "two group labels"),
         ({"X": np.zeros((2, 5, 2, 2))}, "invalid matrices"),
         ({"X": np.tile(np.eye(2), (2, 4, 1, 1))}, "grids differ"),
         ({"mask": np.arange(5) > 0}, "masks differ"),

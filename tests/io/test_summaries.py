@@ -7,12 +7,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from geomstats.geometry.spd_matrices import SPDEuclideanMetric, SPDMatrices
+from sklearn.base import clone
 
 from geomstats_shrink import (
     SiteFrechetMean,
     SureFrechetMean,
     SureFullFrechetMean,
     TweedieGroupTest,
+    TweedieRegressionTest,
     log_euclidean_spd,
 )
 from geomstats_shrink.io import load_summary, save_summary
@@ -231,3 +233,30 @@ def test_stored_groups_open(version):
     new = TweedieGroupTest(SPACE, method="mom").fit(X, y, {"age": age}, mask=MASK)
     assert_close(host(old.t2_)[MASK > 0], host(new.t2_)[MASK > 0])
     assert np.isnan(host(old.t2_)[MASK == 0]).all()
+
+
+def fixture_fit(design, rows=slice(None), test=None):
+    """Add these samples of a fixture's design to a test."""
+    X, order = fixture_study(24, 2)[rows], np.arange(24)[rows]
+    y, kind, more = {
+        "three-groups": (np.array(list("abc"))[order % 3], TweedieGroupTest, {}),
+        "paired": (order % 2, TweedieGroupTest, {"pairs": order // 2}),
+        "regression": (order % 5 / 2, TweedieRegressionTest, {}),
+    }[design]
+    test = test or kind(SPACE, method="mom")
+    return test.partial_fit(X, y, {"age": order**2.0}, mask=MASK, **more)
+
+
+@pytest.mark.parametrize(
+    "name", ["v1-paired", "v2-paired", "v2-three-groups", "v2-regression"]
+)
+def test_stored_tests_of_every_design_open_and_can_be_extended(name):
+    design, stored = name[3:], load_summary(FIXTURES / f"{name}.npz")
+    new = fixture_fit(design)
+    old = fixture_fit(design, slice(18, 24), clone(new).fit_summary(stored, partial=True))
+    means = "slope_" if design == "regression" else "group_means_"
+    for result in ("t2_", "n_samples_", "difference_" if name == "v1-paired" else means):
+        assert_close(getattr(old, result), getattr(new, result), gaps=True)
+    if name == "v1-paired":
+        with pytest.raises(AttributeError, match="only their differences"):
+            _ = old.group_means_
