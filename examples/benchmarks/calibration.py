@@ -1,4 +1,4 @@
-"""Error rates of the group test when the groups do not differ.
+"""Error rates of the group and regression tests when there is no effect.
 
 It prints how often each design's p-values fall below three levels in simulation, how
 often permutation inference finds anything there, and the same on random splits of real
@@ -18,13 +18,14 @@ from geomstats.datasets.utils import load_connectomes
 from scipy.ndimage import gaussian_filter
 from scipy.stats import invwishart, uniform_direction
 
-from geomstats_shrink import TweedieGroupTest, log_euclidean_spd
+from geomstats_shrink import TweedieGroupTest, TweedieRegressionTest, log_euclidean_spd
 from geomstats_shrink.charts import get_chart
 
 SPACE = log_euclidean_spd(3)
-LEVELS = (0.05, 0.01, 0.001)
+LEVELS, FAMILY_LEVELS = (0.05, 0.01, 0.001), (0.01, 0.05, 0.2, 0.5, 0.8)
 UNEQUAL, MODERATED = {"equal_covariance": False}, {"moderated": True}
-WISHART = {"wishart": True}
+WISHART, PREDICTOR = {"wishart": True}, {"predictor": True}
+CONTINUOUS = {"covariates": True, "continuous": True}
 
 # name: (group sizes, what the data hold, options of the test)
 PARAMETRIC = {
@@ -34,13 +35,19 @@ PARAMETRIC = {
     "7 pairs": ((7, 7), {"pairs": True}, {}),
     "10 pairs, 3 covariates": ((10, 10), {"pairs": True, "covariates": True}, {}),
     "10+10, a tenth missing": ((10, 10), {"missing": True}, {}),
+    "5+5+6, 3 covariates": ((5, 5, 6), {"covariates": True}, {}),
+    "a predictor, 3 covariates": ((6, 6), CONTINUOUS, PREDICTOR),
     "8+8, moderated": ((8, 8), WISHART, MODERATED),
     "3+3, moderated": ((3, 3), WISHART, MODERATED),
     "5+5, moderated, 3 covariates": ((5, 5), {**WISHART, "covariates": True}, MODERATED),
+    "3+3+3, moderated": ((3, 3, 3), WISHART, MODERATED),
     "5 pairs, moderated": ((5, 5), {**WISHART, "pairs": True}, MODERATED),
 }
 # Laws that are not exact. With "sd": 2 the first group has 4 times the other's variance.
 APPROXIMATE = {
+    "5 groups of 4": ((4,) * 5, {}, {}),
+    "5 groups of 4, moderated": ((4,) * 5, WISHART, MODERATED),
+    "6+6+6, moderated, patchy noise": ((6, 6, 6), {"patchy": True}, MODERATED),
     "8+8, unequal": ((8, 8), {"sd": 2}, UNEQUAL),
     "8+24, unequal": ((8, 24), {"sd": 2}, UNEQUAL),
     "18+18, unequal": ((18, 18), {"sd": 2}, UNEQUAL),
@@ -65,16 +72,21 @@ PERMUTED = {
         MODERATED,
     ),
     "8+8, TFCE on smooth noise": ((8, 8), {"smooth": True}, {"tfce": True}),
+    "8+8, 3 covariates, skewed": ((8, 8), {"covariates": True, "skewed": True}, {}),
+    "6+6+6, 3 covariates": ((6, 6, 6), {"covariates": True}, {}),
+    "a predictor, 3 covariates": ((8, 8), CONTINUOUS, PREDICTOR),
 }
 
 
 def simulate(rng, sizes, shape, holds, noncentrality=0.0):
     """Return the arguments of ``fit``. By default the groups have the same means."""
-    y = np.repeat([0, 1], sizes)
+    y = np.repeat(range(len(sizes)), sizes)
     n, arguments = len(y), {"y": y}
     z = rng.standard_normal((n, *shape, 6))
+    if holds.get("skewed"):
+        z = (z**2 - 1) / np.sqrt(2)
     if np.any(noncentrality):
-        lengths = np.sqrt(noncentrality * (1 / sizes[0] + 1 / sizes[1]))
+        lengths = np.sqrt(noncentrality * (1 / (n - sizes[1]) + 1 / sizes[1]))
         z[y == 1] += lengths[..., None] * uniform_direction.rvs(6, shape, rng)
     if holds.get("wishart"):
         roots = np.linalg.cholesky(invwishart.rvs(15, 8 * np.eye(6), shape, rng))
@@ -93,13 +105,16 @@ def simulate(rng, sizes, shape, holds, noncentrality=0.0):
             z += 2 * rng.standard_normal((size, *shape, 6))[labels]
     X = np.asarray(get_chart(SPACE).from_coordinates(gs.array(0.2 * z.reshape(-1, 6))))
     X = X.reshape(n, *shape, 3, 3)
+    if holds.get("continuous"):
+        arguments["y"] = y + rng.exponential(size=n)
     if holds.get("missing"):
         X[rng.random((n, *shape)) < 0.1] = np.nan
     return {"X": X, **arguments}
 
 
-def make_test(**options):
-    return TweedieGroupTest(SPACE, method="mom", on_invalid="omit", n_jobs=1, **options)
+def make_test(predictor=False, **options):
+    kind = TweedieRegressionTest if predictor else TweedieGroupTest
+    return kind(SPACE, **{"method": "mom", "on_invalid": "omit", "n_jobs": 1} | options)
 
 
 def present(pvalues):
@@ -200,10 +215,13 @@ def main():
 
     error = np.sqrt(0.05 * 0.95 / studies)
     print(f"\nFamily-wise error (standard error {error:.3f} at 0.05), 99 permutations")
-    print(f"{studies} simulated studies of 10 x 10 sites\n{'':32}{0.05:9}{0.5:9}")
+    print(
+        f"{studies} simulated studies of 10 x 10 sites\n{'':32}"
+        + "".join(f"{level:9}" for level in FAMILY_LEVELS)
+    )
     for name, design in PERMUTED.items():
         least = least_pvalues(rng, design, studies)
-        print(f"{name:32}{rates(least, (0.05, 0.5))}", flush=True)
+        print(f"{name:32}{rates(least, FAMILY_LEVELS)}", flush=True)
 
     print(f"\n{studies} random splits of real controls, 500 sub-networks of 3 regions")
     print(f"{'':32}{levels} family-wise")

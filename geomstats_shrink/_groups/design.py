@@ -1,6 +1,7 @@
 """Labels, predictors, covariates and pairs: from what the user passes to a design."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from geomstats_shrink._data.inputs import check_labels
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.summary import Model
 from geomstats_shrink._groups.covariates import covariate_columns, predictor_column
+from geomstats_shrink._groups.joint import joint_moments
 
 MAX_GROUPS = 100
 
@@ -31,17 +33,7 @@ class LinearDesign(Design):
     name = "The predictor"
     splittable, weights = True, None
 
-    def moments(
-        self, z: Array, valid: Array | None, samples: np.ndarray
-    ) -> list[Moments]:
-        """Summarise columns and coordinates together, since either may be missing."""
-        if self.model.n_columns:
-            columns = as_float64(self.columns[samples], z)[:, None]
-            shape = (*z.shape[:2], self.model.n_columns)
-            z = xp.concatenate([xp.broadcast_to(columns, shape), z], axis=-1)
-        return self._sets(z, valid, samples)
-
-    def own_moments(self) -> list[Moments]:
+    def own_moments(self) -> Sequence[Moments]:
         """Summarise the columns alone, as one complete site."""
         n = len(self.columns)
         return self.moments(as_float64(np.zeros((n, 1, 1))), None, np.arange(n))
@@ -53,10 +45,6 @@ class LinearDesign(Design):
     @abstractmethod
     def matrices(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the nuisance columns and the tested ones, with a row for each unit."""
-
-    @abstractmethod
-    def _sets(self, z: Array, valid: Array | None, samples: np.ndarray) -> list[Moments]:
-        """Return the moments of each of the ``keys``."""
 
     def _read_covariates(
         self, covariates: object, n: int, partial: bool
@@ -86,13 +74,17 @@ class GroupDesign(LinearDesign):
         """Test an indicator for each group but the first."""
         return self._centred(), np.eye(len(self.keys))[self.group, 1:]
 
-    def _sets(self, z: Array, valid: Array | None, samples: np.ndarray) -> list[Moments]:
+    def moments(
+        self, z: Array, valid: Array | None, samples: np.ndarray
+    ) -> list[Moments]:
+        """Summarise each group."""
         groups = []
         for code in range(len(self.keys)):
             rows = np.flatnonzero(self.group[samples] == code)
             # Select along the middle axis of [q, n, p], which keeps the sites contiguous.
             chosen = xp.moveaxis(take(xp.moveaxis(z, -1, 0), rows, axis=1), 0, -1)
-            groups.append(Moments.of(chosen, None if valid is None else valid[rows]))
+            present = None if valid is None else valid[rows]
+            groups.append(joint_moments(self.columns[samples[rows]], chosen, present))
         return groups
 
 
@@ -125,10 +117,16 @@ class PairedDesign(LinearDesign):
         """Test the intercept of the differences."""
         return self.units(self.columns, None)[0], np.ones((self.pairs.shape[1], 1))
 
-    def _sets(self, z: Array, valid: Array | None, samples: np.ndarray) -> list[Moments]:
+    def moments(
+        self, z: Array, valid: Array | None, samples: np.ndarray
+    ) -> list[Moments]:
+        """Summarise the differences and the midpoints of whole pairs."""
         differences, both = self.units(z, valid)
-        midpoints = z[self.pairs[0]] + differences / 2
-        return [Moments.of(differences, both), Moments.of(midpoints, both, True)]
+        midpoints = (self.columns[self.pairs].mean(axis=0), z[self.pairs].mean(0), both)
+        return [
+            joint_moments(self.matrices()[0], differences, both),
+            joint_moments(*midpoints, trace_only=True),
+        ]
 
 
 class RegressionDesign(LinearDesign):
@@ -146,8 +144,11 @@ class RegressionDesign(LinearDesign):
         columns = self._centred()
         return columns[:, :-1], columns[:, -1:]
 
-    def _sets(self, z: Array, valid: Array | None, samples: np.ndarray) -> list[Moments]:
-        return [Moments.of(z, valid)]
+    def moments(
+        self, z: Array, valid: Array | None, samples: np.ndarray
+    ) -> list[Moments]:
+        """Summarise all the samples together."""
+        return [joint_moments(self.columns[samples], z, valid)]
 
 
 def check_groups(sizes: dict[Any, int]) -> None:

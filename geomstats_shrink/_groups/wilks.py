@@ -107,10 +107,10 @@ def _ratio(before: np.ndarray, explained: np.ndarray) -> np.ndarray:
     A column that the others explain is skipped. That happens where a relabelling leaves
     a group with no observation at a site.
     """
-    after, ratios = np.subtract(before, explained, out=explained), []
-    while len(before):
-        kept = before[0, 0] > _EXPLAINED
-        ratios.append(after[0, 0] / np.where(kept, before[0, 0], np.inf) + ~kept)
-        before, _ = eliminate(before, [_EXPLAINED])
-        after, _ = eliminate(after, [np.where(kept, 0, np.inf)])
-    return np.prod(ratios, axis=0)
+    kept = before[0, 0] > _EXPLAINED
+    share = 1 - explained[0, 0] * (kept / np.where(kept, before[0, 0], 1))
+    if len(before) == 1:
+        return share
+    after, _ = eliminate(before - explained, [np.where(kept, 0, np.inf)])
+    before, _ = eliminate(before, [_EXPLAINED])
+    return share * _ratio(before, before - after)

@@ -61,9 +61,7 @@ def simulated(name):
 @pytest.mark.filterwarnings("ignore:Too few sites")
 @unsized
 def test_family_wise_error_in_simulation(name):
-    # With so few samples, Freedman and Lane's scheme is accurate only in the tail.
-    approximate = "covariates" in name and "moderated" not in name
-    assert_levels_hold(simulated(name), (0.05, 0.1) if approximate else (0.05, 0.5))
+    assert_levels_hold(simulated(name))
 
 
 @pytest.mark.filterwarnings("ignore:Too few sites", "ignore:.*results are NaN")
