@@ -1,5 +1,7 @@
 """The warning that the smaller group varies more, against the test's simulated size."""
 
+import re
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -77,3 +79,12 @@ def test_every_way_to_fit_warns_once_and_the_cure_works(rng, flip):
 def test_the_cure_suits_the_design(rng, sizes, holds, options, cure):
     with pytest.warns(UserWarning, match=cure):
         make_test(**options).fit(**simulate(rng, sizes, (60,), {"sd": 2, **holds}))
+
+
+def test_smaller_groups_among_several_draw_the_warning_with_their_size(rng):
+    study = simulate(rng, (12, 40, 40), (2000,), {"sd": 2})
+    with pytest.warns(UserWarning, match="smaller groups vary .* only two groups") as log:
+        test = make_test().fit(**study)
+    stated = float(re.search(r"about (\d+)%", str(log[0].message))[1]) / 100
+    assert stated == pytest.approx(np.mean(host(test.pvalue_) < 0.05), abs=0.05)
+    make_test().fit(**simulate(rng, (12, 40, 40), (2000,), {}))
