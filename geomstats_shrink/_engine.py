@@ -1,7 +1,8 @@
 """The one way from matrices to a summary, for every source and every estimator.
 
 A source hands over tiles. Each is checked, mapped to the chart's coordinates and reduced
-to moments, and the moments of all tiles are put together as a `Summary`.
+to moments, and the moments of all tiles are put together as a `Summary`. A curved space
+is read once before that, to find each site's chart.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,17 +21,20 @@ from geomstats_shrink._backend import (
     to_numpy,
     tracks_gradient,
 )
+from geomstats_shrink._curved.rolled import RolledChart
+from geomstats_shrink._data.curved import encoder_for
 from geomstats_shrink._data.designs import Design, Pooled
 from geomstats_shrink._data.grand_mean import chart_at_grand_mean
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.regions import Regions, RunSums
 from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._data.summary import Fingerprint, Summary
-from geomstats_shrink._data.validity import Encoder, Fault, Faults
+from geomstats_shrink._data.summary import Fingerprint, Summary, iterated_error
+from geomstats_shrink._data.validity import Encoder, Faults
 from geomstats_shrink._parallel import thread_count
+from geomstats_shrink._site_means import roll_out, warn_of_doubtful_means
 from geomstats_shrink._sources.base import Source, Tile
-from geomstats_shrink.charts import Chart, get_chart
-from geomstats_shrink.charts._registry import verified
+from geomstats_shrink.charts import Chart
+from geomstats_shrink.charts._registry import find_chart, verified
 
 R = TypeVar("R")
 
@@ -59,13 +63,10 @@ def summarize(
     if isinstance(design, Pooled) and sites.labels is None and len(sites) > 1:
         regions = Regions(source.shape[0], len(sites), chart.dim)
     reduction = _reduce(source, sites, design, params, chart, regions)
-    if source.nan_is_missing:
-        reduction.faults.found.pop(Fault.NOT_FINITE, None)
-    reduction.faults.review(
-        params.on_invalid,
-        lambda sample, row: source.locate(sample, sites.index[row]),
-        sum(to_float(m.count.sum()) for m in reduction.moments[: len(design.keys)]),
-    )
+    used = sum(to_float(m.count.sum()) for m in reduction.moments[: len(design.keys)])
+    source.review(reduction.faults, sites, params.on_invalid, used)
+    if isinstance(chart, RolledChart):
+        warn_of_doubtful_means(chart, sites)
 
     n_samples, total = source.shape[0], float(source.shape[0])
     if design.weights is not None:
@@ -98,8 +99,8 @@ def map_sites(
 
     ``z`` and ``valid`` are as `Encoder` gives them, and ``rows`` are places in ``sites``.
     """
-    job = partial(_apply, Encoder(chart, params.on_invalid, source.dtype), function)
-    return source.map(job, sites.index, thread_count(params.n_jobs), None)
+    job = partial(_apply, encoder_for(chart, params.on_invalid, source.dtype), function)
+    return source.map(job, sites.index, thread_limit(chart, params), None)
 
 
 class Block(NamedTuple):
@@ -115,8 +116,8 @@ def coordinates(
 ) -> list[Block]:
     """Read all samples at these sites into memory."""
     chart = _chart(source, sites, weights, params)
-    job = partial(_encode, Encoder(chart, params.on_invalid, source.dtype))
-    found = source.map(job, sites.index, thread_count(params.n_jobs), None)
+    job = partial(_encode, encoder_for(chart, params.on_invalid, source.dtype))
+    found = source.map(job, sites.index, thread_limit(chart, params), None)
     return [  # Dask's workers may run the other backend
         Block(samples, as_float64(z), None if valid is None else as_float64(valid))
         for _, (samples, z, valid) in found
@@ -124,16 +125,27 @@ def coordinates(
 
 
 def _chart(source: Source, sites: Sites, weights: Array | None, params: Params) -> Chart:
+    if params.chart is None:
+        return find_chart(params.space) or roll_out(source, sites, weights, params)
     if params.chart != "tangent":
         return fixed_chart(params)
     pooled = partial(_reduce, source, sites, Pooled(weights), params)
     return chart_at_grand_mean(params.space, lambda at: pooled(at).moments[0])
 
 
+def thread_limit(chart: Chart, params: Params) -> int:
+    """Return how many threads may use this chart."""
+    alone = isinstance(chart, RolledChart) and not chart.geometry.thread_safe
+    return 1 if alone else thread_count(params.n_jobs)
+
+
 def fixed_chart(params: Params) -> Chart:
     """Return the chart, which must not depend on the data."""
     if params.chart is None:
-        return get_chart(params.space)
+        if chart := find_chart(params.space):
+            return chart
+        name = type(params.space.metric).__name__
+        raise iterated_error(name, "partial_fit and fit_summary cannot be used")
     if isinstance(params.chart, Chart):
         return verified(params.chart, params.space)
     if params.chart != "tangent":
@@ -177,11 +189,11 @@ def _reduce(
     chart: Chart,
     regions: Regions | None = None,
 ) -> _Reduction:
-    encoder = Encoder(chart, params.on_invalid, source.dtype, doubts=True)
+    encoder = encoder_for(chart, params.on_invalid, source.dtype, doubts=True)
     job = partial(_reduce_tile, encoder, design, len(sites) if regions else None)
     # torch spreads elementwise work over its own threads, but not eigh.
     serial = IS_TORCH and (chart.n <= 3 or source.tracks_gradient)
-    n_threads = 1 if serial else thread_count(params.n_jobs)
+    n_threads = 1 if serial else thread_limit(chart, params)
     merge = _Reduction.merge if design.splittable else None
 
     def parts() -> Iterator[tuple[np.ndarray, Sequence[Moments], Faults]]:
@@ -205,16 +217,16 @@ def _reduce_tile(
     encoder: Encoder, design: Design, n_sites: int | None, tile: Tile
 ) -> _Reduction:
     """Reduce a tile. Sums over runs are taken if the number of all sites is given."""
-    z, valid, codes = encoder(tile.load())
+    z, valid, codes = encoder.at(tile.rows)(tile.load())
     faults = Faults() if codes is None else Faults.of(codes, tile.samples, tile.rows)
     sums = [RunSums.of(z, valid, tile.samples, tile.rows, n_sites)] if n_sites else []
     return _Reduction(design.moments(z, valid, tile.samples), faults, sums)
 
 
 def _encode(encoder: Encoder, tile: Tile) -> tuple[Any, ...]:
-    return tile.samples, *encoder(tile.load())[:2]
+    return tile.samples, *encoder.at(tile.rows)(tile.load())[:2]
 
 
 def _apply(encoder: Encoder, function: Callable[..., R], tile: Tile) -> R:
-    z, valid, _ = encoder(tile.load())
+    z, valid, _ = encoder.at(tile.rows)(tile.load())
     return function(z, valid, tile.rows)

@@ -3,10 +3,14 @@
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import numpy as np
+
 from geomstats_shrink._backend import Array, add_up, cast, copy, recording_gradients
+from geomstats_shrink._curved.rolled import RolledChart
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._engine import Params
+from geomstats_shrink._errors import UnavailableError
 from geomstats_shrink.charts import Chart
 
 T = TypeVar("T")
@@ -62,11 +66,29 @@ class Result:
         return self.summary
 
     def chart_(self) -> Chart:
+        if isinstance(self.chart, RolledChart):
+            raise UnavailableError("This metric has no chart. See tangent_basis_.")
         return self.chart
+
+    def tangent_basis_(self) -> Array:
+        if not isinstance(self.chart, RolledChart):
+            raise UnavailableError("The coordinates of this fit are those of chart_.")
+        return self.field(self.shaped(self.chart.basis()), self.summary._sites)
 
     def n_samples_(self) -> Array:
         count = add_up(moments.count for moments in self.summary._groups.values())
         return cast(self.summary._sites.scatter(count, 0), "int64")
+
+    def chart_at(self, sites: Sites) -> Chart:
+        """Return the chart of some of the summary's sites."""
+        every = self.summary._sites
+        if len(sites) == len(every):
+            return self.chart
+        return self.chart._take(np.searchsorted(every.index, sites.index))
+
+    def shaped(self, points: Array) -> Array:
+        """Give points ``[..., a, b]`` the shape that they have in their space."""
+        return points.reshape((*points.shape[:-2], *self.params.space.shape))
 
     def output(self, value: Array) -> Array:
         """Return a copy in the precision of the input."""

@@ -9,13 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import invwishart
 
-from geomstats_shrink._backend import Array, adopt, as_float64, to_numpy, xp
+from geomstats_shrink._backend import Array, adopt, as_float64, flatnonzero, to_numpy, xp
+from geomstats_shrink._data.curved import check_points
+from geomstats_shrink._data.inputs import check_matrices
 from geomstats_shrink._data.points import point_coordinates
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._linalg.definiteness import is_spd
 from geomstats_shrink._random import Seed, generator
+from geomstats_shrink._site_means import geometry_of
 from geomstats_shrink.charts import Chart, get_chart
 from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
+from geomstats_shrink.charts._registry import check_space, find_chart
 
 __all__ = [
     "Scene",
@@ -143,18 +147,20 @@ def two_group_scene(
 def mean_loss(
     space: Any, estimate: ArrayLike, truth: ArrayLike, *, mask: Array | None = None
 ) -> Array:
-    """Return the squared distance between two fields of matrices, averaged over sites.
+    """Return the squared distance between two fields of points, averaged over sites.
 
     Parameters
     ----------
     space : Manifold
-        Its metric must have an exact chart.
-    estimate, truth : array-like, shape=[*site_shape, N, N]
+        The space and its metric, flat or curved.
+    estimate, truth : array-like, shape=[*site_shape, *space.shape]
     mask : array-like of bool, shape=[*site_shape], optional
         The sites to average over.
     """
-    chart = get_chart(space)
-    estimate, truth, sites = _aligned(estimate, truth, mask)
+    check_space(space)
+    estimate, truth, sites = _aligned(estimate, truth, mask, len(space.shape))
+    if (chart := find_chart(space)) is None:
+        return _curved_loss(space, sites, estimate=estimate, truth=truth)
     ours, _ = point_coordinates("estimate", estimate, chart, sites)
     theirs, _ = point_coordinates("truth", truth, chart, sites, like=ours)
     return ((ours - theirs) ** 2).sum(-1).mean()
@@ -178,16 +184,31 @@ def covariance_loss(
     return (gap**2).sum((-2, -1)).mean()
 
 
+def _curved_loss(space: Any, sites: Sites, **fields: Array) -> Array:
+    points, geometry = [], geometry_of(space)
+    for name, field in fields.items():
+        rows, dtype = check_matrices(sites.gather(field)[None], space.shape)
+        found, valid, _ = check_points(space, rows, "omit", dtype)
+        if valid is not None:
+            raise ValueError(
+                f"{sites.describe(flatnonzero(valid[0] == 0))} have an invalid {name}. "
+                "Correct it, or leave such sites out with mask=."
+            )
+        points.append(found)
+    base = geometry.start(points[1], xp.ones_like(points[1][..., 0, 0]))
+    return geometry.squared_norm(base, geometry.log(base, points[0])).mean()
+
+
 def _aligned(
-    estimate: ArrayLike, truth: ArrayLike, mask: object
+    estimate: ArrayLike, truth: ArrayLike, mask: object, axes: int = 2
 ) -> tuple[Array, Array, Sites]:
     estimate, truth = adopt(estimate), adopt(truth)
-    if tuple(estimate.shape) != tuple(truth.shape) or estimate.ndim < 2:
+    if tuple(estimate.shape) != tuple(truth.shape) or estimate.ndim < axes:
         raise ValueError(
             "estimate and truth must be fields of matrices of one shape; got "
             f"{tuple(estimate.shape)} and {tuple(truth.shape)}."
         )
-    return estimate, truth, Sites.of(tuple(estimate.shape[:-2]), mask)
+    return estimate, truth, Sites.of(tuple(estimate.shape[:-axes]), mask)
 
 
 def _points(chart: Chart, coordinates: np.ndarray) -> Array:

@@ -57,7 +57,7 @@ class Pooled(Design):
         """Summarise the output of an `Encoder` for a tile of these samples."""
         if self.weights is not None:
             valid = xp.ones_like(z[..., 0]) if valid is None else valid
-            valid = valid * as_float64(self.weights[samples], z).reshape(len(z), -1)
+            valid = tile_weights(self.weights, valid, samples)
         if samples.ndim == 2:  # each site deals out its own samples
             turns = np.arange(len(z))
         else:
@@ -68,3 +68,10 @@ class Pooled(Design):
             weights = None if valid is None else valid[rows]
             found.append(Moments.of(z[rows], weights, trace_only=True))
         return found
+
+
+def tile_weights(weights: Array | None, valid: Array, samples: np.ndarray) -> Array:
+    """Return the weights ``[n, p]`` of a tile's samples, with 0 where not ``valid``."""
+    if weights is None:
+        return valid
+    return valid * as_float64(weights[samples], valid).reshape(len(valid), -1)

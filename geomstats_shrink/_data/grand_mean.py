@@ -18,7 +18,7 @@ _GOOD_ENOUGH = 1e-6
 
 def chart_at_grand_mean(space: Any, summarize: Callable[[Chart], Moments]) -> Chart:
     """Descend to the Fréchet mean; each step reads the data once, by ``summarize``."""
-    chart, rate, previous = TangentChart(space, np.eye(space.n)), 1.0, np.inf
+    chart, rate, previous = TangentChart(space, np.eye(space.shape[0])), 1.0, np.inf
     for _ in range(_MAX_STEPS):
         moments = summarize(chart)
         if not to_float(moments.weight.sum()) > 0:

@@ -1,5 +1,6 @@
 """Checks on the shapes and types of what users pass to ``fit``."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -15,14 +16,21 @@ from geomstats_shrink._backend import (
 )
 from geomstats_shrink._errors import import_extra
 
+Shape = tuple[int, ...]
+
 
 def is_dask(X: object) -> bool:
     """Tell whether ``X`` is a Dask array, without importing Dask."""
     return hasattr(X, "__dask_graph__") and hasattr(X, "chunks")
 
 
-def check_matrices(X: object, n: int) -> tuple[Array, str]:
-    """Return ``X`` as a stack of n x n matrices, and the precision of the results."""
+def point_axes(shape: Shape) -> tuple[int, int]:
+    """Return the two axes as which a point of any shape is held."""
+    return shape[0], math.prod(shape[1:])
+
+
+def check_matrices(X: object, point: Shape) -> tuple[Array, str]:
+    """Return ``X`` with two axes to a point, and the precision of the results."""
     try:
         stack = as_array(X)
     except ValueError as error:
@@ -37,15 +45,18 @@ def check_matrices(X: object, n: int) -> tuple[Array, str]:
         raise TypeError(f"X must hold real numbers; got dtype {dtype}.")
     if np.isnan(shape).any():
         raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes().")
-    check_shape(shape, n)
+    check_shape(shape, point)
+    if len(point) != 2:
+        stack = stack.reshape((*shape[: -len(point)], *point_axes(point)))
     return stack, "float32" if dtype == "float32" else "float64"
 
 
-def check_shape(shape: tuple[int, ...], n: int) -> None:
-    """Refuse any shape but that of some samples of n x n matrices."""
-    if len(shape) < 3 or shape[-2:] != (n, n):
+def check_shape(shape: Shape, point: Shape) -> None:
+    """Refuse any shape but that of some samples of points of this shape."""
+    if len(shape) <= len(point) or shape[-len(point) :] != tuple(point):
+        axes = ", ".join(map(str, point))
         raise ValueError(
-            f"X must have shape [n_samples, *site_shape, {n}, {n}] for this space; got "
+            f"X must have shape [n_samples, *site_shape, {axes}] for this space; got "
             f"{shape}. Samples come first, and a single one is X[None]."
         )
     if 0 in shape:

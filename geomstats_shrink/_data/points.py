@@ -3,10 +3,19 @@
 import numpy as np
 
 from geomstats_shrink._backend import Array, adopt, as_float64
+from geomstats_shrink._curved.rolled import RolledChart
+from geomstats_shrink._data.curved import encoder_for
 from geomstats_shrink._data.inputs import as_array, check_matrices, is_dask
 from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._data.validity import Encoder, Faults
+from geomstats_shrink._data.validity import Faults
 from geomstats_shrink.charts import Chart
+
+
+def point_shape(chart: Chart) -> tuple[int, ...]:
+    """Return the shape in which users give and get a point."""
+    if isinstance(chart, RolledChart):
+        return tuple(chart.geometry.space.shape)
+    return chart.n, chart.n
 
 
 def point_coordinates(
@@ -25,22 +34,24 @@ def point_coordinates(
     Returns coordinates ``[1 or p, q]``, and flags (1 or 0) or None if all are valid.
     """
     points = as_array(given)
-    shape, size = tuple(points.shape), (chart.n, chart.n)
+    shape, size = tuple(points.shape), point_shape(chart)
     if sites is None or shape == size:
         sites, policy = Sites.of((), None), None
     if shape != (*sites.shape, *size):
         raise ValueError(f"{name} must have shape {(*sites.shape, *size)}; got {shape}.")
     points = points.compute() if is_dask(points) else points
-    points, dtype = check_matrices((points if policy else adopt(points))[None], chart.n)
+    points, dtype = check_matrices((points if policy else adopt(points))[None], size)
     rows = sites.gather(points[0])
-    z, valid, codes = Encoder(chart, policy or "raise", dtype)(rows[None])
+    if isinstance(chart, RolledChart) and len(rows) == 1:  # each site sees it its own way
+        rows = rows[np.zeros(len(chart.base), int)]
+    z, valid, codes = encoder_for(chart, policy or "raise", dtype)(rows[None])
 
     def locate(_: int, site: int) -> str:
         index = [int(i) for i in np.unravel_index(site, sites.shape)]
         return f"{name}{index or ''}"
 
     if codes is not None:
-        faults = Faults.of(codes, np.zeros(1), sites.index)
+        faults = Faults.of(codes[:, : len(sites)], np.zeros(1), sites.index)
         if policy is None:
             way_out = ", or leave such sites out with mask=" if sites.shape else ""
             raise ValueError(f"{faults.describe(locate)} Correct {name}{way_out}.")

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from geomstats_shrink._backend import Array, to_numpy
+from geomstats_shrink._curved.rolled import RolledChart
 from geomstats_shrink._data.frames import check_same_frame
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
@@ -23,12 +24,23 @@ class Fingerprint:
 
     @classmethod
     def of(cls, space: Any, chart: Chart) -> "Fingerprint":
-        """Take the fingerprint."""
-        probe = to_numpy(chart.to_coordinates(probe_points(chart)))
-        return cls(type(space.metric).__name__, chart.n, probe)
+        """Take the fingerprint. The charts of a curved space have none."""
+        name = type(space.metric).__name__
+        if isinstance(chart, RolledChart):
+            return cls(name, chart.n, np.empty((0, chart.dim)))
+        return cls(name, chart.n, to_numpy(chart.to_coordinates(probe_points(chart))))
+
+    def check_flat(self) -> None:
+        """Refuse coordinates that mean something only in their own fit."""
+        if not len(self.probe):
+            raise iterated_error(
+                self.metric, "A summary cannot be stored, merged or used again"
+            )
 
     def check_same(self, other: "Fingerprint") -> None:
         """Refuse to mix the coordinates of two charts."""
+        self.check_flat()
+        other.check_flat()
         if self.probe.shape != other.probe.shape or not np.allclose(
             self.probe, other.probe, rtol=1e-7, atol=1e-9
         ):
@@ -186,6 +198,17 @@ class Summary:
         if isinstance(self._total_weight, float) and self._total_weight == self.n_samples:
             return moments
         return moments.rescaled(self._n_samples / self._total_weight)
+
+
+def iterated_error(metric: str, refusal: str) -> ValueError:
+    """Return the error for what needs a chart, under a metric that has none."""
+    near = ", or an approximate chart, chart=TangentChart(space, base_point)"
+    near *= metric == "SPDAffineMetric"
+    return ValueError(
+        f"{refusal} under {metric}: it has no chart, so each mean is found by iterating "
+        "over all its samples. Pass them all to fit, which also reads Dask arrays and "
+        f"studies of files. To stream or pool, use a flat metric{near}."
+    )
 
 
 def check_is_summary(summary: object) -> None:

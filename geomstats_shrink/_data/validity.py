@@ -1,7 +1,7 @@
 """Checking matrices on their way into a chart, and the ``on_invalid`` policies."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 import numpy as np
@@ -38,6 +38,8 @@ _STORAGE_ERROR = 2 * float(np.finfo("float32").eps)
 
 Locate = Callable[[int, int], str]
 """Names the matrix of a (sample, site)."""
+Encoded = tuple[Array, Array | None, np.ndarray | None]
+"""What an `Encoder` returns."""
 
 
 class Fault(IntEnum):
@@ -54,6 +56,7 @@ class Fault(IntEnum):
     ASYMMETRIC = 6
     OFF_MANIFOLD = 7
     UNEVEN_SCALES = 8
+    NO_POINT = 9
 
 
 _CAUSES = {
@@ -66,6 +69,7 @@ _CAUSES = {
     Fault.OFF_MANIFOLD: "not correlation matrices (the diagonal is not 1)",
     Fault.UNEVEN_SCALES: "with channels on scales so far apart that rounding hides the "
     "smaller ones",
+    Fault.NO_POINT: "not finite, or not on the manifold by space.belongs",
 }
 _CLIPPABLE = [Fault.INDEFINITE, Fault.RANK_DEFICIENT, Fault.UNEVEN_SCALES]
 _RESCALE = (
@@ -155,9 +159,10 @@ class Faults:
                 "the matrix; a matrix with no positive, finite eigenvalue was omitted."
             )
             return
+        clip = "on_invalid='clip' to floor their eigenvalues, "
         message = (
             f"{summary} Pass on_invalid='omit' to treat them as missing at their site, "
-            "on_invalid='clip' to floor their eigenvalues, or mask= to leave sites out."
+            f"{clip * (Fault.NO_POINT not in self.found)}or mask= to leave sites out."
         )
         if Fault.RANK_DEFICIENT in self.found:
             message += (
@@ -173,7 +178,12 @@ class Faults:
 
     def _where(self, locate: Locate, adjective: str = "") -> str:
         first = min(where for _, where in self.found.values())
-        noun = "matrix" if len(self) == 1 else "matrices"
+        nouns = (
+            ("point", "points")
+            if Fault.NO_POINT in self.found
+            else ("matrix", "matrices")
+        )
+        noun = nouns[len(self) != 1]
         return f"{len(self)} {adjective}{noun}, the first at {locate(*first)}"
 
 
@@ -189,7 +199,11 @@ class Encoder:
     dtype: str
     doubts: bool = False
 
-    def __call__(self, block: Array) -> tuple[Array, Array | None, np.ndarray | None]:
+    def at(self, rows: np.ndarray) -> "Encoder":
+        """Return the encoder of these sites."""
+        return replace(self, chart=self.chart._take(rows))
+
+    def __call__(self, block: Array) -> Encoded:
         """Encode ``[n, p, N, N]``. A matrix with a masked entry is missing.
 
         Returns
@@ -201,11 +215,7 @@ class Encoder:
         codes : ndarray, shape=[n, p], or None
             The `Fault` of each matrix; None if there is no fault.
         """
-        missing = None
-        if np.ma.is_masked(block):
-            missing = np.ma.getmaskarray(block).any(axis=(-2, -1))
-            block = np.where(missing[..., None, None], np.nan, np.ma.getdata(block))
-        block = as_float64(block)
+        block, missing = unmasked(block)
         shape = tuple(block.shape[:2])
         tolerance = rank_tolerance(self.chart.n, self.dtype)
         z, sound = self.chart._screen(block, max(tolerance, NEAR_SINGULAR))
@@ -230,13 +240,22 @@ class Encoder:
 
         codes, valid = np.zeros(shape, dtype=np.int8), np.ones(shape)
         codes.flat[doubtful], valid.flat[doubtful] = faults, usable
-        if missing is not None:
-            codes[missing] = Fault.NONE
+        codes[missing] = Fault.NONE
         return (
             z,
             None if usable.all() else as_float64(valid, z),
             codes if codes.any() else None,
         )
+
+
+def unmasked(block: Array) -> tuple[Array, np.ndarray | bool]:
+    """Return ``[n, p, a, b]`` in float64 with NaN for masked points, and flag those."""
+    if not np.ma.is_masked(block):
+        return as_float64(block), False
+    missing = np.ma.getmaskarray(block).any(axis=(-2, -1))
+    return as_float64(
+        np.where(missing[..., None, None], np.nan, np.ma.getdata(block))
+    ), missing
 
 
 def diagnose(chart: Chart, matrices: Array, tolerance: float) -> np.ndarray:

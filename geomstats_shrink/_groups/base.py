@@ -82,7 +82,7 @@ class TweedieTest(Estimator):
     def _fit(self: T, X: Matrices, mask: object, blocks: object, **rows: Any) -> T:
         """Fit, given the arguments that have a row for each sample."""
         params = self._frozen_params()
-        source = as_source(X, params.space.n, params.on_invalid)
+        source = as_source(X, params.space.shape, params.on_invalid)
         design = self._design(source.shape[0], partial=False, **rows)
         check_indexes(X=X, **rows, blocks=blocks)
         self._check_model(design.model, streamed=False)
@@ -99,7 +99,7 @@ class TweedieTest(Estimator):
 
     def _partial_fit(self: T, X: Matrices, mask: object, **rows: Any) -> T:
         params, earlier = self._frozen_params(), self._seen
-        source = as_source(X, params.space.n, params.on_invalid)
+        source = as_source(X, params.space.shape, params.on_invalid)
         design = self._design(source.shape[0], partial=True, **rows)
         check_indexes(X=X, **rows)
         self._check_model(design.model, streamed=True)
@@ -216,7 +216,7 @@ def _permute(
         psi = strength * to_numpy(prior.target)
         law = Law(law.h, law.q, to_numpy(fit.statistics.dof) + 2 + strength)
     wilks = PermutedWilks(design, relabellings, fit.comparison.rounding, law.q, psi)
-    on_sites = partial(map_sites, source, fit.sites, fit.chart, params)
+    on_sites = partial(map_sites, source, fit.sites, fit.chart_at(fit.sites), params)
     arguments = on_sites, wilks, law, params.progress
     if params.tfce:
         return max_tfce(*arguments, fit.sites, thread_count(params.n_jobs))

@@ -69,7 +69,8 @@ def check_design(design: LinearDesign, params: Params) -> None:
 
 def check_size(site: Comparison, params: Params) -> None:
     """Refuse a study that is too small even at ``site``, which has the most samples."""
-    found, q = site.contrast(), params.space.dim
+    found = site.contrast()
+    q = len(found.floors)
     small = found.dof[0] < q or not params.equal_covariance
     searched = small and q <= _MOST_SEARCHED and not params.moderated
     rank = int(fill_constant(found)[2][0]) if searched else q

@@ -228,8 +228,9 @@ class LinearResult(Result):
         for z in coordinates:
             inside = to_numpy(self.chart.contains(z))
             rows, outside = np.flatnonzero(inside), outside | ~inside
-            points = self.chart.from_coordinates(z[rows])
-            fields.append(self.field(points, self.sites.subset(rows)))
+            sites = self.sites.subset(rows)
+            points = self.chart_at(sites).from_coordinates(z[rows])
+            fields.append(self.field(self.shaped(points), sites))
         if outside.any():
             warn(
                 f"{self.sites.describe(np.flatnonzero(outside))} have a fitted mean that "

@@ -22,13 +22,13 @@ def check_samples(
     earlier: Summary | None = None,
 ) -> tuple[Source, Sites, Array | None]:
     """Turn the arguments of ``fit`` into a source, the sites to read, and weights."""
-    source = as_source(X, params.space.n, params.on_invalid)
+    source = as_source(X, params.space.shape, params.on_invalid)
     n = source.shape[0]
     checked = None if weights is None else check_weights(weights, n)
     if labels is not None:
         if len(source.shape) != 3 or not isinstance(source, ArraySource):
             raise ValueError(
-                "sites= needs an X in memory, of shape [n_samples, N, N]; got "
+                "sites= needs an X in memory, of shape [n_samples, *space.shape]; got "
                 f"{type(X).__name__} of shape {source.shape}."
             )
         dropped = np.zeros(n, bool) if checked is None else to_numpy(checked) == 0

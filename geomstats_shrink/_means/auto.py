@@ -54,7 +54,7 @@ class AutoResult(ShrunkenResult):
                 "Drop the empty samples."
             )
         lattice = _lattice(self.params, sites, summary._frame)
-        reference = _reference(self.params, sites, self.chart, means)
+        reference = _reference(self.params, sites, self.chart_at(sites), means)
         return adapt(Problem(means, noise, lattice, reference))
 
     @lazy

@@ -12,11 +12,11 @@ from geomstats_shrink._data.designs import Pooled
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Model, Summary
-from geomstats_shrink._engine import Params, summarize
+from geomstats_shrink._engine import Params, summarize, thread_limit
 from geomstats_shrink._errors import UnavailableError, check_flag, warn
 from geomstats_shrink._estimator import Estimator
 from geomstats_shrink._means.arguments import check_samples
-from geomstats_shrink._parallel import slices, thread_count, thread_map
+from geomstats_shrink._parallel import slices, thread_map
 from geomstats_shrink._result import Result, lazy
 from geomstats_shrink._sources.arrays import TILE_ENTRIES
 from geomstats_shrink._sources.base import Matrices
@@ -53,13 +53,13 @@ class MeanResult(Result):
         raise NotImplementedError
 
     def estimate_(self) -> Array:
-        return self.field(self.points(self.coordinates()), self.sites)
+        return self.point_field(self.coordinates(), self.sites)
 
     def sample_mean_(self) -> Array:
         sites, moments = self.with_at_least(1)
         if not len(sites):
             raise UnavailableError("No site has a valid observation yet.")
-        return self.field(self.points(moments.mean), sites)
+        return self.point_field(moments.mean, sites)
 
     def sites_(self) -> np.ndarray | None:
         labels = self.summary._sites.labels
@@ -88,9 +88,12 @@ class MeanResult(Result):
             return sites, moments
         return sites.subset(rows), moments.take(rows)
 
-    def points(self, coordinates: Array) -> Array:
+    def point_field(self, coordinates: Array, sites: Sites) -> Array:
+        """Lay the points of these sites' coordinates out as ``[*site_shape, ...]``."""
+        return self.field(self.points(coordinates, self.chart_at(sites)), sites)
+
+    def points(self, coordinates: Array, chart: Chart) -> Array:
         """Map rows of coordinates back to the manifold, block by block."""
-        chart = self.chart
 
         def decode(rows: slice) -> Array:
             if not chart.contains(coordinates[rows]).all():
@@ -99,13 +102,13 @@ class MeanResult(Result):
                     "it is no point of the manifold. Use a metric whose chart has a "
                     "convex image, such as the Log-Euclidean one."
                 )
-            return chart.from_coordinates(coordinates[rows])
+            return chart._take(rows).from_coordinates(coordinates[rows])
 
         blocks = slices(len(coordinates), max(1, TILE_ENTRIES // chart.n**2 // 2))
-        threads = 1 if tracks_gradient(coordinates) else thread_count(self.params.n_jobs)
+        threads = 1 if tracks_gradient(coordinates) else thread_limit(chart, self.params)
         points = xp.concatenate(list(thread_map(decode, blocks, threads)))
         check_round_trip(chart, coordinates)
-        return points
+        return self.shaped(points)
 
     @lazy
     def _estimable(self) -> tuple[Sites, Moments]:

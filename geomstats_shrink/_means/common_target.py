@@ -1,5 +1,7 @@
 """What the paper's two estimators share: every site is pulled toward one target."""
 
+from dataclasses import replace
+
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import Array
@@ -33,7 +35,8 @@ class CommonTargetResult(ShrunkenResult):
 
     def coordinates(self) -> Array:
         """Return the shrunken means."""
-        return self.shrinkage.apply(self.moments.mean)
+        target = self.chart_at(self.sites)._from_central(self.shrinkage.target)
+        return replace(self.shrinkage, target=target).apply(self.moments.mean)
 
     def weight(self) -> Array:
         """Return each site's weight on the target."""
@@ -47,7 +50,9 @@ class CommonTargetResult(ShrunkenResult):
         return expected_loss(self.shrinkage, *noise, self.follows_risk)
 
     def prior_mean_(self) -> Array:
-        return self.output(self.points(self.shrinkage.target[None])[0])
+        return self.output(
+            self.points(self.shrinkage.target[None], self.chart._central())[0]
+        )
 
     def lambda_(self) -> Array:
         return self.output(self.convert(self.shrinkage.spread))
@@ -83,5 +88,6 @@ class CommonTargetMean(MeanEstimator):
         if lambda_ is not None:
             weight = weights(scale, fit.convert(at_least("lambda_", lambda_, 0, means)))
         if prior_mean is not None:
-            target, _ = point_coordinates("prior_mean", prior_mean, fit.chart, like=means)
+            chart = fit.chart_at(fit.sites)
+            target, _ = point_coordinates("prior_mean", prior_mean, chart, like=means)
         return fit.output(sure(means, risk, weight, target))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from geomstats_shrink._backend import Array, copy, row_dots, to_float, to_numpy
+from geomstats_shrink._curved.rolled import RolledChart
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._errors import warn
 from geomstats_shrink._means.base import MeanResult
@@ -47,9 +48,9 @@ class ShrunkenResult(MeanResult):
 
     def estimate_(self) -> Array:
         estimates = self.coordinates()
-        points = self.points(estimates)
+        points = self.point_field(estimates, self.sites)
         self._warn_if_useless(estimates)
-        return self.field(points, self.sites)
+        return points
 
     def shrinkage_(self) -> Array:
         return self.field(copy(self.weight()), self.sites)
@@ -97,7 +98,14 @@ class ShrunkenResult(MeanResult):
                 "give several sites, as X[n_samples, n_sites, N, N] or with sites=."
             )
             return
-        if p < _FEW_SITES and _spread(estimates) < _COLLAPSED * _spread(means):
+        chart = self.chart_at(self.sites)
+        if isinstance(chart, RolledChart) and len(far := np.flatnonzero(chart.remote)):
+            message = (
+                f"{self.sites.describe(far)} have a mean so far from the others that no "
+                "centre of them all may be unique. Shrinkage toward it can do harm that "
+                "risk_ does not show. Use SiteFrechetMean, or fit nearby sites together."
+            )
+        elif p < _FEW_SITES and _spread(estimates) < _COLLAPSED * _spread(means):
             message = (
                 f"There are few sites ({p}), and they differ little for their noise, so "
                 "all were shrunk to nearly one mean. To keep their differences, as for "

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from geomstats_shrink._backend import Array, is_contiguous, tracks_gradient
-from geomstats_shrink._data.inputs import check_labels
+from geomstats_shrink._data.inputs import Shape, check_labels
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._parallel import as_slice, slices
 from geomstats_shrink._sources.base import Job, Merge, Results, Source, Tile, map_tiles
@@ -36,7 +36,7 @@ class ArraySource(Source):
 
     def _tiles(self, sites: np.ndarray, whole_samples: bool) -> Iterator[Tile]:
         n, p, whole = self.shape[0], len(sites), whole_samples or self.tracks_gradient
-        height, width = tile_shape(n, p, self.shape[-1], whole)
+        height, width = tile_shape(n, p, self.shape[-2:], whole)
         if self.tracks_gradient:  # the gradient of each slice is as large as X
             width = max(width, math.ceil(p / 4))
         return cut(self.X, np.arange(n), sites, np.arange(p), (height, width))
@@ -63,15 +63,15 @@ class LabelledSource(ArraySource):
         ends, counts = np.cumsum(self._counts)[sites], self._counts[sites]
         for count in np.unique(counts):
             alike = np.flatnonzero(counts == count)
-            width = max(1, TILE_ENTRIES // (count * self.shape[-1] ** 2))
+            width = max(1, TILE_ENTRIES // (count * math.prod(self.shape[-2:])))
             for rows in (alike[part] for part in slices(len(alike), width)):
                 samples = self._order[ends[rows] + np.arange(-count, 0)[:, None]]
                 yield Tile(samples, rows, partial(self.X.__getitem__, samples))
 
 
-def tile_shape(n: int, p: int, size: int, whole_samples: bool) -> tuple[int, int]:
-    """Return the samples and sites per tile, for n x p matrices of this size."""
-    entries, height, least = size**2, n, 1
+def tile_shape(n: int, p: int, point: Shape, whole_samples: bool) -> tuple[int, int]:
+    """Return the samples and sites per tile, for n x p points of this shape."""
+    entries, height, least = math.prod(point), n, 1
     if whole_samples:
         least = max(1, min(_LEAST_WIDTH, _MAX_TALL_ENTRIES // (n * entries)))
     else:
@@ -79,7 +79,7 @@ def tile_shape(n: int, p: int, size: int, whole_samples: bool) -> tuple[int, int
         if p == 1 and n * entries > 2**14:  # nothing else to share among threads
             height = min(height, math.ceil(n / 2))
     width = TILE_ENTRIES // (height * entries)
-    if size > 3 and width < 16 * p:  # eigh is slow enough to be worth a second thread
+    if entries > 9 and width < 16 * p:  # eigh is slow enough to be worth a second thread
         width = min(width, math.ceil(p / 2))
     return height, max(width, least)
 

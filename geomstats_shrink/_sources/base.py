@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import Array
+from geomstats_shrink._data.inputs import Shape
 from geomstats_shrink._data.sites import Sites
+from geomstats_shrink._data.validity import Fault, Faults
 from geomstats_shrink._parallel import thread_map
 
 
@@ -66,6 +68,12 @@ class Source(ABC):
         """Return what a summary should record of the images, if these are images."""
         return {}
 
+    def review(self, faults: Faults, sites: Sites, policy: str, n_used: float) -> None:
+        """Enforce the policy on the faults that were met at these sites."""
+        if self.nan_is_missing:
+            faults.found.pop(Fault.NOT_FINITE, None)
+        faults.review(policy, lambda j, row: self.locate(j, sites.index[row]), n_used)
+
     def locate(self, sample: int, site: int) -> str:
         """Name the matrix of a sample at a flat site position."""
         shape = self.shape[1:-2]
@@ -77,8 +85,8 @@ class Readable(ABC):
     """Anything but an array that ``fit`` takes as X."""
 
     @abstractmethod
-    def _source(self, n: int, on_invalid: str) -> Source:
-        """Return its source, for an estimator of n x n matrices with this policy."""
+    def _source(self, point: Shape, on_invalid: str) -> Source:
+        """Return its source, for an estimator of such points with this policy."""
 
 
 Matrices = ArrayLike | Readable

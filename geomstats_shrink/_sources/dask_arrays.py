@@ -29,7 +29,7 @@ class DaskSource(Source):
         X, roots = self._rechunked(whole_samples=merge is None), []
         samples = np.split(np.arange(X.shape[0]), np.cumsum(X.chunks[0])[:-1])
         for chunks, kept, rows in _columns(X, sites):
-            shape = tile_shape(max(X.chunks[0]), len(kept), X.shape[-1], merge is None)
+            shape = tile_shape(max(X.chunks[0]), len(kept), X.shape[-2:], merge is None)
             tiles_of = partial(cut, sites=kept, rows=rows, shape=shape)
             task = delayed(partial(_map_chunk, job, merge, tiles_of))
             level = list(map(task, chunks, samples))

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from typing import Any
 
+import numpy as np
+
 from geomstats_shrink._backend import Array, full, xp
 from geomstats_shrink._linalg.definiteness import is_positive_definite
 
@@ -68,6 +70,20 @@ class Chart(ABC):
     def _project(self, matrices: Array) -> Array:
         """Map positive-definite matrices onto the manifold, if it is a subset."""
         return matrices
+
+    # On a curved space each site has a chart of its own. Here all have this one.
+
+    def _take(self, rows: np.ndarray | slice) -> "Chart":
+        """Return the chart of these sites."""
+        return self
+
+    def _central(self) -> "Chart":
+        """Return the chart in which a point that belongs to no site is written."""
+        return self
+
+    def _from_central(self, coordinates: Array) -> Array:
+        """Return the coordinates that each site gives to such a point."""
+        return coordinates
 
 
 class OntoChart(Chart):

@@ -40,28 +40,34 @@ def get_chart(space: Any) -> Chart:
         are not inverse to each other.
     """
     check_space(space)
+    chart = find_chart(space)
+    if chart is None:
+        raise ValueError(
+            f"{type(space).__name__} with {type(space.metric).__name__} has no chart. "
+            "An estimator's fit needs none. Otherwise use a flat metric, such as that of "
+            "log_euclidean_spd(N), or see geomstats_shrink.charts.register_chart."
+        )
+    return chart
+
+
+def find_chart(space: Any) -> Chart | None:
+    """Do as `get_chart`, but return None if no chart is registered."""
     for metric_class in type(space.metric).__mro__:
         factory = _FACTORIES.get(metric_class)
         chart = factory(space) if factory else None
         if chart is not None:
             return verified(chart, space)
-    raise ValueError(
-        f"{type(space).__name__} with {type(space.metric).__name__} has no chart. For "
-        f"the Log-Euclidean metric use space = log_euclidean_spd({space.n}), which is "
-        f"SPDMatrices({space.n}).equip_with_metric(SPDLogEuclideanMetric). For "
-        "SPDAffineMetric, chart='tangent' opts in to an approximation. For correlation "
-        "matrices use a flat metric, such as OffLogMetric. For a flat metric of your "
-        "own, see geomstats_shrink.charts.register_chart."
-    )
+    return None
 
 
 def check_space(space: Any) -> None:
-    """Refuse anything but a manifold of square matrices that has a metric."""
-    n = getattr(space, "n", None)
-    if not hasattr(space, "metric") or getattr(space, "shape", None) != (n, n):
+    """Refuse anything but a manifold that has a metric."""
+    metric, shape = getattr(space, "metric", None), getattr(space, "shape", None)
+    methods = all(hasattr(metric, name) for name in ("exp", "log", "squared_norm"))
+    if not (methods and shape and hasattr(space, "dim")):
         raise ValueError(
-            "space must be a geomstats manifold of N x N matrices equipped with a "
-            f"metric, such as log_euclidean_spd(3); got {space!r}."
+            "space must be a geomstats manifold equipped with a metric, such as "
+            f"log_euclidean_spd(3) or SPDMatrices(3); got {space!r}."
         )
 
 
@@ -79,7 +85,7 @@ def probe_points(chart: Chart) -> Array:
 def verified(chart: Chart, space: Any) -> Chart:
     """Return ``chart`` once it has agreed with ``space`` on two points."""
     name = type(chart).__name__
-    if (chart.n, chart.dim) != (space.n, space.dim):
+    if ((chart.n, chart.n), chart.dim) != (tuple(space.shape), space.dim):
         raise ValueError(f"This {name} was made for another space. Make it from space.")
     points = probe_points(chart)
     coordinates = to_numpy(chart.to_coordinates(points))
@@ -106,7 +112,7 @@ def verified(chart: Chart, space: Any) -> Chart:
 
 def check_round_trip(chart: Chart, coordinates: Array) -> None:
     """Refuse a user's chart whose maps are not inverse at the farthest of these rows."""
-    if type(chart).__module__.startswith(__package__):
+    if type(chart).__module__.startswith("geomstats_shrink."):
         return
     given = to_numpy(coordinates)
     given = given[[np.einsum("pq,pq->p", given, given).argmax()]]

@@ -41,6 +41,7 @@ def save_summary(summary: Summary, path: PathLike, *, overwrite: bool = False) -
         Whether to replace an existing file.
     """
     check_is_summary(summary)
+    summary._fingerprint.check_flat()
     arrays: dict[str, Any] = {
         "header": _header(summary),
         "mask": summary.mask,

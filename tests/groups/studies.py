@@ -45,13 +45,13 @@ def wilks_pvalue(z, design, psi=0.0, nu=0, h=1):
     return stats.f.sf((ratio ** (1 / h) - 1) * (r - q + 1) / q, h * q, h * (r - q + 1))
 
 
-def assert_matches_manova(test, site, z, design, h=1):
+def assert_matches_manova(test, site, z, design, h=1, rtol=1e-7):
     contrast = np.eye(design.shape[1])[-h:]
     result = MANOVA(z, design).mv_test([("tested", contrast)]).results["tested"]["stat"]
     row = result.loc["Wilks' lambda"].astype(float)
-    assert_close(test.f_statistic_[site], row["F Value"], rtol=1e-7)
-    assert_close(test.pvalue_[site], row["Pr > F"], rtol=1e-7)
+    assert_close(test.f_statistic_[site], row["F Value"], rtol)
+    assert_close(test.pvalue_[site], row["Pr > F"], rtol)
     dfn = np.broadcast_to(host(test.df_[0]), test.pvalue_.shape)
     assert_close([dfn[site], host(test.df_[1])[site]], [row["Num DF"], row["Den DF"]])
     trace, r = result.loc["Hotelling-Lawley trace", "Value"], len(z) - design.shape[1]
-    assert_close(test.t2_[site], r * trace, rtol=1e-7)
+    assert_close(test.t2_[site], r * trace, rtol)

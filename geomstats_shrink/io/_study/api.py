@@ -20,6 +20,7 @@ from geomstats_shrink._errors import check_choice
 from geomstats_shrink._sources.base import Readable, Source
 from geomstats_shrink.charts import get_chart
 from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
+from geomstats_shrink.charts._registry import find_chart
 from geomstats_shrink.io._atomic import PathLike, atomic_path
 from geomstats_shrink.io._layouts import LAYOUTS
 from geomstats_shrink.io._nifti import describe_shape
@@ -176,7 +177,8 @@ class FileStudy(Readable, AbstractContextManager["FileStudy"]):
         Parameters
         ----------
         space : Manifold, optional
-            Its metric measures the distance. The default is the Log-Euclidean one.
+            Its metric measures the distance. The default, and the stand-in for a metric
+            that has no chart, is the Log-Euclidean one.
         """
         encoder = self._encoder(self._on_invalid, space)
         return assess(self._survey, encoder, self._grid.site)
@@ -252,12 +254,17 @@ class FileStudy(Readable, AbstractContextManager["FileStudy"]):
         return survey(self._subjects, self._grid, mask, encoder, self._workspace, like)
 
     def _encoder(self, policy: str, space: Any = None) -> Encoder:
-        chart = get_chart(log_euclidean_spd(self._grid.n) if space is None else space)
-        check_shape((1, *self.shape[1:]), chart.n)
+        chart = None if space is None else find_chart(space)
+        chart = chart or get_chart(log_euclidean_spd(self._grid.n))
+        check_shape((1, *self.shape[1:]), (chart.n, chart.n))
         return Encoder(chart, policy, self._grid.dtype)
 
-    def _source(self, n: int, on_invalid: str) -> Source:
-        check_shape(self.shape, n)
+    def _source(self, point: tuple[int, ...], on_invalid: str) -> Source:
+        check_shape(self.shape, point)
+        if len(point) != 2:
+            raise ValueError(
+                "A study of files holds matrices. Load other points as an array."
+            )
         return FileSource(
             self.shape, self._grid, lambda: self._survey, self._workspace, on_invalid
         )

@@ -83,7 +83,7 @@ class FileSource(Source):
             width = max(_SLAB_TENSORS // height, _LEAST_SITES)
         else:
             height, width = n if whole_samples else min(n, self._batch_size(p)), p
-        shape = tile_shape(height, min(width, p), self._grid.n, whole_samples)
+        shape = tile_shape(height, min(width, p), self.shape[-2:], whole_samples)
         show = False if whole_samples else workspace.progress  # permutations have a bar
         with progress_bar("Fitting", n * p, show) as bar:
             for across, down in product(slices(p, width), slices(n, height)):

@@ -1,0 +1,70 @@
+"""Spaces without a chart, and samples on them, through geomstats alone."""
+
+import geomstats.backend as gs
+import numpy as np
+from geomstats.geometry.hyperboloid import Hyperboloid
+from geomstats.geometry.hypersphere import Hypersphere
+from geomstats.geometry.poincare_ball import PoincareBall
+from geomstats.geometry.pre_shape import PreShapeSpace
+from geomstats.geometry.scalar_product_metric import ScalarProductMetric
+from geomstats.geometry.spd_matrices import SPDBuresWassersteinMetric, SPDMatrices
+from geomstats.geometry.special_orthogonal import SpecialOrthogonal
+
+from geomstats_shrink import log_euclidean_spd
+
+
+def kendall(landmarks=4, dim=2):
+    space = PreShapeSpace(landmarks, dim)
+    space.equip_with_group_action("rotations")
+    space.equip_with_quotient()
+    return space.quotient
+
+
+def scaled(space, factor):
+    return space.equip_with_metric(ScalarProductMetric(space, factor))
+
+
+def bures_wasserstein():
+    return SPDMatrices(2, equip=False).equip_with_metric(SPDBuresWassersteinMetric)
+
+
+MATRIX = [[4.0, 1.0], [1.0, 3.0]]
+SHAPE = np.array([[-3.0, -1], [2, -2], [2, 1], [-1, 2]]) / np.sqrt(28)
+# name: how to make the space, a point of it, and the dimension
+SPACES = {
+    "affine-invariant": (lambda: SPDMatrices(2), MATRIX, 3),
+    "Bures-Wasserstein": (bures_wasserstein, MATRIX, 3),
+    "scaled Log-Euclidean": (lambda: scaled(log_euclidean_spd(2), 4.0), MATRIX, 3),
+    "sphere": (lambda: Hypersphere(3), [0.5, 0.5, -0.5, 0.5], 3),
+    "SO(3)": (lambda: SpecialOrthogonal(3), np.eye(3)[[1, 2, 0]], 3),
+    "Poincare ball": (lambda: PoincareBall(3), [0.3, -0.2, 0.1], 3),
+    "hyperboloid": (lambda: Hyperboloid(3), [1.5, 1.0, 0.5, 0.0], 3),
+    "Kendall's shapes": (kendall, SHAPE, 4),
+}
+
+
+def call(space, name, first, second):
+    """Call a method of the metric on numpy arrays with any batch axes."""
+    first, second = np.broadcast_arrays(np.asarray(first), np.asarray(second))
+    batch = first.shape[: -len(space.shape)]
+    flat = (gs.array(x.reshape(-1, *space.shape).copy()) for x in (first, second))
+    found = np.asarray(getattr(space.metric, name)(*flat))
+    return found.reshape((*batch, *found.shape[1:]))
+
+
+def scatter(space, rng, base, distance, shape):
+    """Draw points ``[*shape, ...]`` about ``base``, at this root mean square distance."""
+    base = np.broadcast_to(base, (*shape, *space.shape))
+    flat = gs.array(base.reshape(-1, *space.shape).copy())
+    steps = space.to_tangent(gs.array(rng.standard_normal(tuple(flat.shape))), flat)
+    steps = np.asarray(steps).reshape(base.shape)
+    steps = steps * distance / np.sqrt(call(space, "squared_norm", steps, base).mean())
+    return call(space, "exp", steps, base)
+
+
+def study(name, rng, n_samples, sites, spread=0.15, noise=0.25):
+    """Return a space, samples ``[n_samples, *sites, ...]`` and their true means."""
+    make, centre, _ = SPACES[name]
+    space = make()
+    truth = scatter(space, rng, centre, spread, sites)
+    return space, scatter(space, rng, truth, noise, (n_samples, *sites)), truth
