@@ -7,5 +7,15 @@ returns the axes.
 from geomstats_shrink.plotting._effects import plot_effects
 from geomstats_shrink.plotting._ellipses import plot_ellipses
 from geomstats_shrink.plotting._slices import plot_color_fa, plot_overlay
+from geomstats_shrink.plotting._subjects import plot_profiles, plot_subjects
+from geomstats_shrink.plotting._views import plot_views
 
-__all__ = ["plot_color_fa", "plot_effects", "plot_ellipses", "plot_overlay"]
+__all__ = [
+    "plot_color_fa",
+    "plot_effects",
+    "plot_ellipses",
+    "plot_overlay",
+    "plot_profiles",
+    "plot_subjects",
+    "plot_views",
+]

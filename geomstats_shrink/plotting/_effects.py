@@ -5,7 +5,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import to_numpy
-from geomstats_shrink.plotting._axes import axes_or_new
+from geomstats_shrink.plotting._axes import axes_or_new, check_shapes
 
 # Above this many points, they are small, and are stored as pixels in vector formats.
 _MANY = 2000
@@ -42,14 +42,8 @@ def plot_effects(
     """
     x, y = to_numpy(raw), to_numpy(corrected)
     chosen = np.zeros(x.shape, bool) if selected is None else to_numpy(selected, 0) != 0
-    shapes = {"corrected": (y.shape, x.shape), "selected": (chosen.shape, x.shape)}
-    if interval is not None:
-        shapes["interval"] = to_numpy(interval).shape, (*x.shape, 2)
-    for name, (found, expected) in shapes.items():
-        if found != expected:
-            raise ValueError(
-                f"{name} must have shape {expected} to go with raw; got {found}."
-            )
+    check_shapes(x.shape, "raw", corrected=y, selected=chosen)
+    check_shapes((*x.shape, 2), "raw", interval=interval)
     shown = np.isfinite(x) & np.isfinite(y)
     if not shown.any():
         raise ValueError("No site has a finite raw and corrected effect.")

@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import to_numpy
 from geomstats_shrink.diffusion import fractional_anisotropy
-from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new
+from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new, check_shapes
 
 _DEFAULT_SLICES = 8
 _MARGIN = 2
 _BRIGHTEST_FA = 0.7
 # A background stops short of white, on which yellow would not show.
-_WHITE = 1.35
+GREYS: dict[str, Any] = {"cmap": "gray", "vmin": 0, "vmax": 1.35}
 
 
 def plot_color_fa(
@@ -108,21 +108,13 @@ def plot_overlay(
         raise ValueError(
             f"statistic must have shape [X, Y, Z] or [X, Y]; got {values.shape}."
         )
-    for name, other in (("background", background), ("where", where)):
-        if other is not None and to_numpy(other).shape != values.shape:
-            raise ValueError(
-                f"{name} must have the shape of statistic, {values.shape}; got "
-                f"{to_numpy(other).shape}."
-            )
+    check_shapes(values.shape, "statistic", background=background, where=where)
     present = np.isfinite(values)
     colored = present if where is None else present & (to_numpy(where, 0) != 0)
-    grey = present * 0.25
-    if background is not None:
-        grey = np.nan_to_num(to_numpy(background).astype(float), posinf=0, neginf=0)
-        grey = grey / (np.quantile(np.abs(grey[grey != 0]), 0.99) if grey.any() else 1)
+    grey = grey_levels(background, present)
     mosaic = _Mosaic.of(colored | (grey != 0), axis, slices, voxel_size, focus=colored)
     ax = axes_or_new(ax)
-    mosaic.show(ax, mosaic.tile(grey), cmap="gray", vmin=0, vmax=_WHITE)
+    mosaic.show(ax, mosaic.tile(grey), **GREYS)
     if colored.any():
         low, high = values[colored].min(), values[colored].max()
         image = mosaic.show(
@@ -137,6 +129,22 @@ def plot_overlay(
             bar.locator = MaxNLocator("auto", integer=True)
     mosaic.number(ax)
     return ax
+
+
+def grey_levels(background: ArrayLike | None, present: np.ndarray) -> np.ndarray:
+    """Scale a background for `GREYS`. Without one, the voxels ``present`` are dark."""
+    if background is None:
+        return present * 0.25
+    grey = np.nan_to_num(to_numpy(background).astype(float), posinf=0, neginf=0)
+    return grey / (np.quantile(np.abs(grey[grey != 0]), 0.99) if grey.any() else 1)
+
+
+def voxel_lengths(voxel_size: Sequence[float] | None, ndim: int) -> np.ndarray:
+    """Check a voxel's lengths, which are 1 by default."""
+    sizes = np.ones(ndim) if voxel_size is None else to_numpy(voxel_size)
+    if sizes.shape != (ndim,) or not (sizes > 0).all():
+        raise ValueError(f"voxel_size must be {ndim} positive lengths; got {sizes}.")
+    return sizes
 
 
 @dataclass(frozen=True)
@@ -162,9 +170,7 @@ class _Mosaic:
         ndim = present.ndim
         if axis not in (0, 1, 2) or (ndim == 2 and axis != 2):
             raise ValueError(f"axis must be 0, 1 or 2, and 2 for one slice; got {axis}.")
-        sizes = np.ones(ndim) if voxel_size is None else to_numpy(voxel_size)
-        if sizes.shape != (ndim,) or not (sizes > 0).all():
-            raise ValueError(f"voxel_size must be {ndim} positive lengths; got {sizes}.")
+        sizes = voxel_lengths(voxel_size, ndim)
         if not present.any():
             raise ValueError("The image is empty: every voxel is zero or NaN.")
         focus = focus if focus is not None and focus.any() else present

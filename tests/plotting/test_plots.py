@@ -1,3 +1,5 @@
+from functools import partial
+
 import numpy as np
 import pytest
 from matplotlib import pyplot
@@ -9,6 +11,9 @@ from geomstats_shrink.plotting import (
     plot_effects,
     plot_ellipses,
     plot_overlay,
+    plot_profiles,
+    plot_subjects,
+    plot_views,
 )
 from tests.support import assert_close, native
 
@@ -18,6 +23,9 @@ PLOTS = {
     plot_color_fa: (FIELD,),
     plot_overlay: (FIELD[..., 0, 0],),
     plot_effects: (np.arange(5.0), np.arange(5.0) / 2),
+    plot_subjects: (np.arange(4.0), np.arange(4) % 2),
+    plot_profiles: (FIELD[..., 0, 0, 0], np.arange(4) % 2),
+    partial(plot_views, voxel=(1, 2, 3)): (FIELD[..., 0, 0], FIELD[..., 1, 1]),
 }
 
 
@@ -97,6 +105,15 @@ def test_effects_are_split_by_selection(ax):
         (plot_color_fa, [FIELD], {"voxel_size": [1]}, "3 positive lengths"),
         (plot_overlay, [np.ones((3, 3)), np.ones((3, 4))], {}, "background"),
         (plot_effects, [[1, 2], [1]], {}, "corrected must have shape"),
+        (plot_subjects, [[1, 2]], {}, "exactly one of groups and predictor"),
+        (plot_subjects, [[1, 2], ["a"]], {}, "groups must have shape"),
+        (plot_subjects, [[np.nan], ["a"]], {}, "nothing to draw"),
+        (plot_profiles, [[1, 2], ["a", "b"]], {}, "n_samples, n_nodes"),
+        (plot_profiles, [[[1, 2]], ["a"]], {"selected": [1]}, "selected must have"),
+        (plot_views, [np.ones((3, 3))], {"voxel": (0, 0)}, "X, Y, Z"),
+        (plot_views, [np.ones((3, 3, 3))], {"voxel": (0, -1, 0)}, "3 indices within"),
+        (plot_views, [np.ones((3, 3, 3))], {"voxel": (0, 3, 0)}, "3 indices within"),
+        (plot_views, [np.ones((1, 1, 1))], {"voxel": (0, 0, 0), "affine": 1}, "4 x 4"),
     ],
 )
 def test_bad_arguments(ax, plot, arguments, options, message):
