@@ -1,8 +1,8 @@
-"""From a participants table to the design of the group test."""
+"""From a participants table to the design of a test."""
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,7 @@ class Participants:
     files: list[str]
     """Each row's file, for `open_study`; empty if no column of files was named."""
     y: np.ndarray
-    """Each row's group."""
+    """Each row's group, or its value of the predictor."""
     covariates: pd.DataFrame | None
     """Numbers and categories, under their columns' names in lower case."""
     pairs: np.ndarray | None
@@ -35,7 +35,8 @@ class Participants:
 def read_participants(
     path: PathLike,
     *,
-    group: str,
+    group: str | None = None,
+    predictor: str | None = None,
     images: str | None = None,
     covariates: Sequence[str] = (),
     factors: Sequence[str] = (),
@@ -45,7 +46,7 @@ def read_participants(
     drop_missing: bool = False,
     like: Summary | None = None,
 ) -> Participants:
-    """Read the design of a group test from a table with one row per scan.
+    """Read the design of a test from a table with one row per scan.
 
     The table may be as a spreadsheet saves it: any common delimiter, encoding and decimal
     mark. A cell that is missing or can be read in two ways is refused by row and column.
@@ -54,8 +55,10 @@ def read_participants(
     ----------
     path : str or path
         A CSV or TSV file.
-    group : str
-        The column that holds the two groups or conditions.
+    group : str, optional
+        The column that holds two or more groups or conditions, for `TweedieGroupTest`.
+    predictor : str, optional
+        In its place, a column of numbers, such as age, for `TweedieRegressionTest`.
     images : str, optional
         The column of files. Their paths are relative to the table.
     covariates : sequence of str
@@ -65,24 +68,30 @@ def read_participants(
     pairs, blocks : str, optional
         The columns for the arguments of `TweedieGroupTest.fit` with those names.
     levels : sequence of str, optional
-        The two groups to keep, if the column has more.
+        The groups to keep. The default is all.
     drop_missing : bool
         Leave out the rows that lack a value, with a warning, instead of refusing them.
     like : Summary, optional
         That of an earlier part of the study, whose labels and categories are then used.
-        The table need not show both groups, nor every category.
+        The table need not show every group or category, and its predictor need not vary.
 
     Returns
     -------
     Participants
     """
+    tested = group or predictor
+    if not tested or (group and predictor):
+        raise ValueError("Name exactly one of the columns group= and predictor=.")
+    if predictor and (levels or pairs):
+        raise ValueError(
+            f"{'levels' if levels else 'pairs'}= goes with group= and not with "
+            "predictor=. Drop it."
+        )
     adjusted = list(dict.fromkeys([*_names(covariates), *_names(factors)]))
-    whole = read_table(path, [*filter(None, [images, group, pairs, blocks]), *adjusted])
-    positions = _kept_rows(whole, group, levels, drop_missing)
+    whole = read_table(path, [*filter(None, [images, tested, pairs, blocks]), *adjusted])
+    positions = _kept_rows(whole, tested, levels, drop_missing)
     table = whole.take(positions)
-    y = cells.labels(table, group, list(map(str, like.group_sizes)) if like else ())
-    if len(set(y)) > 2 or (len(set(y)) < 2 and not like):
-        raise _label_error(table, group, y)
+    y = (_predictor if predictor else _groups)(table, tested, like)
 
     columns = {}
     for name in adjusted:
@@ -95,7 +104,7 @@ def read_participants(
             columns[key] = pd.Categorical(values, sorted({*values, *earlier}))
     return Participants(
         list(map(str, cells.paths(table, images))) if images else [],
-        np.array(y),
+        y,
         pd.DataFrame(columns) if columns else None,
         np.array(cells.labels(table, pairs)) if pairs else None,
         np.array(cells.labels(table, blocks)) if blocks else None,
@@ -141,14 +150,50 @@ def _kept_rows(
     return [i for i in positions if i not in gaps]
 
 
-def _label_error(table: Table, column: str, labels: list[str]) -> ValueError:
+def _groups(table: Table, column: str, like: Summary | None) -> np.ndarray:
+    """Return the labels. Those of a whole study must make groups that can be compared."""
+    labels = cells.labels(table, column, list(map(str, like.group_sizes)) if like else ())
     counts = Counter(labels).most_common()
+    # Among three labels or more, one that has a single row is usually a slip.
+    lone = [(name, n) for name, n in counts if n == 1 and len(counts) > 2]
+    if like or (len(counts) > 1 and not lone):
+        return np.array(labels)
     listed = ", ".join(
         f"{name!r} ({plural(n, 'row')}, from row {table.rows[labels.index(name)]})"
-        for name, n in counts[:8]
+        for name, n in (lone or counts)[:8]
     )
-    fix = "Correct them, or choose two with levels=" if len(counts) > 2 else "Check it"
-    return ValueError(
-        f"Column {column!r} of {table.name} must hold two labels, but holds "
-        f"{len(counts)}: {listed}{', ...' * (len(counts) > 8)}. {fix}."
+    start = f"Column {column!r} of {table.name}"
+    if not lone:
+        raise ValueError(f"{start} must hold two labels or more, but holds 1: {listed}.")
+    fix = "Correct the spelling, or choose the groups with levels="
+    if all(_is_number(table, column, row) for row in range(len(labels))):
+        fix += ". To test a trend in these numbers, use predictor= in place of group="
+    raise ValueError(
+        f"{start} holds {len(counts)} labels, and each needs two subjects or more, "
+        f"unlike {listed}{', ...' * (len(lone) > 8)}. {fix}."
     )
+
+
+def _predictor(table: Table, column: str, like: Summary | None) -> np.ndarray:
+    """Return numbers whose unit is beyond doubt, since a slope is given per unit."""
+    written = table.columns[column]
+    for row, cell in enumerate(written):
+        if not _is_number(table, column, row):
+            raise ValueError(
+                f"{table.locate(column, row)} holds {cell!r}, but a predictor must be a "
+                "number. Correct it, or use group= for a column of labels."
+            )
+    # A column such as 1,250 and 2,500 is read only up to a factor of 1000. With a cell
+    # that reads one way there is no common factor, so such a column is refused.
+    values = cells.numbers(replace(table, columns={column: [*written, "1"]}), column)
+    assert values is not None
+    if not like and np.ptp(values[:-1]) == 0:
+        raise ValueError(
+            f"The predictor {column!r} is constant: it is {values[0]:g} in every row of "
+            f"{table.name}. Choose a column that varies."
+        )
+    return values[:-1]
+
+
+def _is_number(table: Table, column: str, position: int) -> bool:
+    return cells.numbers(table.take([position]), column) is not None
