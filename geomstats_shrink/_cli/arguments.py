@@ -1,6 +1,7 @@
 """The command's options and help."""
 
 import argparse
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any, NoReturn
@@ -34,7 +35,10 @@ examples:
   {PROGRAM} compare participants.tsv --images tensor --group diagnosis \\
       --covariates age sex --blocks scanner --tfce -o out
   {PROGRAM} compare visits.csv --images file --group visit --pairs person -o out
-  {PROGRAM} compare participants.tsv --stack networks.npy --group group -o out"""
+  {PROGRAM} compare participants.tsv --stack networks.npy --group group -o out
+  {PROGRAM} compare participants.tsv --images tensor --predictor age -o out
+  {PROGRAM} compare participants.tsv --stack profiles.npy --group group \\
+      --tracts "left arcuate" "right arcuate" -o out"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -78,8 +82,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
     _atlas_options(atlas)
     compare = command(
         "compare",
-        "map where two groups differ, and by how much",
-        "TABLE --images COLUMN --group COLUMN ",
+        "map where groups differ or a predictor matters, which way and by how much",
+        "TABLE --images COLUMN (--group | --predictor) COLUMN ",
         details=_REGISTERED,
         examples=_COMPARE_EXAMPLES,
     )
@@ -97,7 +101,14 @@ def parse(argv: list[str]) -> argparse.Namespace:
         _study_options(job)
     for job in (atlas, compare, demo):
         _output_options(job)
-    return parser.parse_args(argv, argparse.Namespace(argv=argv))
+    options = parser.parse_args(argv, argparse.Namespace(argv=argv))
+    if levels := getattr(options, "levels", None):
+        # In "--levels A B TABLE", argparse takes the table for a level.
+        if not options.table and os.path.isfile(levels[-1]):
+            options.table = levels.pop()
+        if len(levels) < 2:
+            compare.error("argument --levels: expected two labels or more")
+    return options
 
 
 def _atlas_options(parser: argparse.ArgumentParser) -> None:
@@ -142,15 +153,22 @@ def _design_options(parser: argparse.ArgumentParser) -> None:
     source(
         "--stack", metavar="FILE", help="or a .npy or .npz stack, in the table's order"
     )
-    add("--group", metavar="COLUMN", help="the two groups or conditions")
-    add(
-        "--levels", nargs=2, metavar="LABEL", help="the two to compare, if there are more"
-    )
+    tested = group.add_mutually_exclusive_group().add_argument
+    tested("--group", metavar="COLUMN", help="two or more groups or conditions")
+    tested("--predictor", metavar="COLUMN", help="or a number, such as age")
+    add("--levels", nargs="+", metavar="LABEL", help="two or more groups to keep")
     add("--covariates", **columns, default=[], help="numbers or text to adjust for")
     add("--factors", **columns, default=[], help="covariates whose numbers are codes")
     add("--pairs", metavar="COLUMN", help="who was scanned, in a paired design")
     add("--blocks", metavar="COLUMN", help="permute only within these blocks")
     add("--drop-missing", action="store_true", help="leave out rows that lack a value")
+    add(
+        "--tracts",
+        nargs="*",
+        metavar="NAME",
+        help="the arrays are [tracts, nodes] or [nodes] of tensors, 3 x 3 or 2 x 2 "
+        "diag(axial, radial); the tracts' names may follow",
+    )
 
 
 def _test_options(parser: argparse.ArgumentParser) -> None:

@@ -119,8 +119,7 @@ def _publish(mean: Any, job: Run) -> str:
 
     fitted = {"estimator": type(mean).__name__} | _fitted(mean)
     if options.covariance:
-        full = SureFullFrechetMean(**job.estimator_options | {"chart": mean.chart_})
-        full.fit_summary(mean.summary_, partial=True)
+        full = _refit(SureFullFrechetMean, mean, job)
         meaning = "SURE.Full's covariances of the chart's coordinates."
         job.add_map("covariance", full.covariance_, meaning)
         fitted |= {"nu": full.nu_, "covariance_risk": full.covariance_risk_}
@@ -131,10 +130,18 @@ def _publish(mean: Any, job: Run) -> str:
         outcome = f"The estimated squared error is {share}."
     else:
         outcome = "These are plain means: nothing was shrunk."
+    if "relative_risk" in fitted:
+        maps["plain"] = np.asarray(_refit(SiteFrechetMean, mean, job).estimate_)
     shown = {"maps": maps, "mask": mask, "candidates": _candidates(fitted)}
     columns = {"weight": np.asarray(mean.weights_)} if options.robust else {}
     job.finish(mean.summary_, fitted, columns, outcome=outcome, **shown)
     return outcome
+
+
+def _refit(estimator: Any, mean: Any, job: Run) -> Any:
+    """Fit another estimator to the same summary."""
+    other = estimator(**job.estimator_options | {"chart": mean.chart_})
+    return other.fit_summary(mean.summary_, partial=True)
 
 
 def _fitted(mean: Any) -> dict[str, Any]:

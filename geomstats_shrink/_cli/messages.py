@@ -12,6 +12,8 @@ _FLAGS = {
     r"\b(layout|method)='(\w+)'": r"--\1 \2",
     r"\bon_invalid='(\w+)'": r"--on-invalid \1",
     r"\b(layout|mask|key|factors|levels|scheduler)=(?=[ .,])": r"--\1",
+    r"\b(group|predictor|pairs)=(?=[ .,])": r"--\1",
+    r"\bTweedieRegressionTest\b": "--predictor",
     r"\b(moderated|tfce|spatial)=True": r"--\1",
     r"\bequal_covariance=False": "--unequal-covariance",
     r"\bSiteFrechetMean\b": "--estimator plain",

@@ -25,6 +25,7 @@ from geomstats_shrink.io import load_summary, open_study, save_summary
 
 STORED = "stored_summary.npz"
 _DEFAULT_MASK = "derived as those valid in at least half of the subjects"
+_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
 
 
 class Run(ExitStack):
@@ -63,7 +64,10 @@ class Run(ExitStack):
         )
         self.enter_context(self.study)
         self.is_image, size = self.study.affine is not None, self.study.shape[-1]
-        self.site = "voxel" if self.is_image else "site"
+        tracts = getattr(options, "tracts", None) is not None
+        self.holds_tensors = self.is_image or tracts
+        self.site = "voxel" if self.is_image else "node" if tracts else "site"
+        self.background = 0 if self.is_image else np.nan  # where a map has no result
         self.estimator_options: dict[str, Any] = {
             "space": make_space(options.metric, size),
             # Under "raise", the study itself refuses the failed fits.
@@ -76,11 +80,30 @@ class Run(ExitStack):
         self.enter_context(threadpool_limits(1 if size <= 3 else threads, "blas"))
         # Compressing the maps needs no interpreter lock, so it overlaps with the report.
         self._pool = self.enter_context(ThreadPoolExecutor(max(threads - 1, 1)))
+        self._threads = threads
 
     @property
     def n_subjects(self) -> int:
         """The number of subjects, those of the stored summaries included."""
         return len(self.study) + (self.stored.n_samples if self.stored else 0)
+
+    @property
+    def affine_mm(self) -> np.ndarray:
+        """The images' affine, in millimetres whatever the unit of their header."""
+        unit, _ = self.study.header.get_xyzt_units()
+        return np.diag([*[_MILLIMETRES.get(unit, 1)] * 3, 1]) @ self.study.affine
+
+    def read_sites(self, sites: np.ndarray) -> np.ndarray:
+        """Return the subjects' matrices at flat sites: ``[n, *sites.shape, N, N]``."""
+        n, matrix = len(self.study), self.study.shape[-2:]
+        found = np.empty((n, *sites.shape, *matrix))
+
+        def read(subject: int) -> None:
+            found[subject] = self.study.read(subject).reshape(-1, *matrix)[sites]
+
+        with ThreadPoolExecutor(self._threads) as pool:
+            list(pool.map(read, range(n if sites.size else 0)))
+        return found
 
     def locate(self, site: int) -> str:
         """Write a flat position as an index into the sites."""
@@ -135,7 +158,7 @@ class Run(ExitStack):
             output.SUMMARY, "Inputs, options, versions, seed and fitted values."
         )
         shown |= {"job": self, "site": self.site, "metric": METRICS[options.metric].title}
-        slices = Slices(study) if self.is_image else None
+        slices = Slices(study, self.affine_mm) if self.is_image else None
         write_report(self.folder, options.command, slices=slices, **record, **shown)
         for written in self._writing:
             written.result()

@@ -10,41 +10,54 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from geomstats_shrink.diffusion import fractional_anisotropy
-from geomstats_shrink.io import FileStudy
-from geomstats_shrink.plotting import plot_color_fa, plot_effects, plot_overlay
+from geomstats_shrink.io import FileStudy, Participants
+from geomstats_shrink.plotting import (
+    plot_color_fa,
+    plot_effects,
+    plot_overlay,
+    plot_profiles,
+    plot_subjects,
+    plot_views,
+)
 
 _WIDTH = 9.9
 _DPI = 100
 _DIRECTIONS = "right", "anterior", "superior"
-_BACKGROUND_SUBJECTS = 6
 
 
 class Slices:
-    """Draws axial slices of a study's images, the same way up however they are stored."""
+    """Draws slices of a study's images, the same way up however they are stored."""
 
-    def __init__(self, study: FileStudy) -> None:
+    def __init__(self, study: FileStudy, affine_mm: np.ndarray) -> None:
         from nibabel import affines, orientations  # an extra, which images imply
 
         world, signs = orientations.io_orientation(study.affine).astype(int).T
-        self._study, self._cut = study, world.argmax()
+        self._affine, self._cut = affine_mm, world.argmax()
         self._voxel_size = affines.voxel_sizes(study.affine)
         self._flips = [axis for axis in range(3) if axis != self._cut and signs[axis] < 0]
         across, up = (_DIRECTIONS[axis] for axis in np.delete(world, self._cut))
+        self.oriented = bool(study.header["qform_code"] or study.header["sform_code"])
+        self.tilted = np.degrees(affines.obliquity(study.affine)).max() > 1
         self.orientation = (
             f"In each slice, {up} is up and the subject's {across} is on the right."
-            if study.header["qform_code"] or study.header["sform_code"]
+            if self.oriented
             else "The files do not say which side is which."
         )
 
-    def selection(self, effects: np.ndarray, selected: np.ndarray) -> str:
-        """Show the effects at the selected voxels, over the FA of a few subjects."""
-        study, n = self._study, len(self._study)
-        chosen = np.linspace(0, n - 1, min(n, _BACKGROUND_SUBJECTS)).astype(int)
-        total = sum(np.nan_to_num(study.read(i)) for i in chosen)
-        grey = fractional_anisotropy(total) if n else study.mask
-        effects = np.where(selected, effects, np.nan)
-        return self.overlay(effects, grey, label="Effect size")
+    def views(self, *images: np.ndarray, **style: Any) -> str:
+        """Show three views through a voxel; the arguments are those of `plot_views`."""
+        figure = Figure((0.65 * _WIDTH, 2.7), _DPI)
+        ax = figure.add_axes((0, 0.03, 0.83, 0.94), anchor="W")
+        affine = self._affine if self.oriented else None
+        plot_views(*images, ax=ax, affine=affine, voxel_size=self._voxel_size, **style)
+        return _png(figure)
+
+    def middle(self, tensors: np.ndarray, mask: np.ndarray) -> str:
+        """Show the slice that halves the mask, at half the page's width."""
+        cut = int(np.median(np.nonzero(mask)[self._cut]))
+        figure = Figure((0.48 * _WIDTH, 0.48 * _WIDTH), _DPI, facecolor="k")
+        self._plot(plot_color_fa, figure.add_axes((0, 0, 1, 1)), tensors, slices=[cut])
+        return _png(figure)
 
     def evidence(self, pvalues: np.ndarray) -> str:
         """Show every p-value, on a logarithmic scale."""
@@ -55,29 +68,61 @@ class Slices:
     def _draw(self, plot: Callable[..., Axes], *images: np.ndarray, **style: Any) -> str:
         figure = Figure((_WIDTH, _WIDTH), _DPI)
         ax = figure.add_axes((0, 0.02, 0.88, 0.96))
-        upright = (np.flip(image, self._flips) for image in images)
-        plot(*upright, ax=ax, axis=self._cut, voxel_size=self._voxel_size, **style)
+        self._plot(plot, ax, *images, **style)
         shape = ax.get_data_ratio() * float(ax.get_aspect())
         figure.set_figheight(np.clip(0.88 * _WIDTH * shape / 0.96, 2, 5.5))
         ax.set_anchor("W")
         return _png(figure)
 
+    def _plot(
+        self, plot: Callable[..., Axes], ax: Axes, *images: np.ndarray, **style: Any
+    ) -> None:
+        upright = (np.flip(image, self._flips) for image in images)
+        plot(*upright, ax=ax, axis=self._cut, voxel_size=self._voxel_size, **style)
+
     color_fa = partialmethod(_draw, plot_color_fa)
     overlay = partialmethod(_draw, plot_overlay)
 
 
-def matrix(means: np.ndarray, site: int, counts: np.ndarray, n_subjects: int) -> str:
-    """Show the mean at a site and, if some subjects are missing, the sites' counts."""
-    figure, (left, *right) = _panels(1 + (counts.min() < n_subjects))
-    mean = means.reshape(-1, *means.shape[-2:])[site]
-    reach = abs(mean).max()
-    figure.colorbar(left.imshow(mean, cmap="RdBu_r", vmin=-reach, vmax=reach), ax=left)
-    left.set(xlabel="Column", ylabel="Row")
-    for ax in right:
-        ax.bar(*np.unique(counts, return_counts=True))
-        ax.set(xlim=(-0.5, counts.max() + 1), xlabel="Valid subjects", ylabel="Sites")
-    for ax in (left, *right):
-        ax.locator_params(integer=True)
+def subjects(
+    values: np.ndarray, people: Participants, predictor: str | None, label: str
+) -> str:
+    """Show the subjects' values at a site, by group or against the ``predictor``."""
+    n_groups = 2 if predictor else len(set(people.y))
+    figure, ax = _panel(min(0.24 + 0.04 * n_groups, 1), 2.7)
+    if predictor:
+        plot_subjects(values, predictor=people.y, ax=ax, label=label)
+        ax.set_xlabel(predictor, parse_math=False)
+    else:
+        plot_subjects(values, people.y, ax=ax, pairs=people.pairs, label=label)
+    return _png(figure)
+
+
+def profiles(values: np.ndarray, groups: np.ndarray, **style: Any) -> str:
+    """Show a measure along a tract; the arguments are those of `plot_profiles`."""
+    figure, ax = _panel(0.48, 2.4 + 0.1 * len(set(groups)))
+    plot_profiles(values, groups, ax=ax, **style)
+    return _png(figure)
+
+
+def matrix(mean: np.ndarray, reach: float) -> str:
+    """Show a matrix on a scale from ``-reach`` to ``reach``, and its entries if few."""
+    figure, ax = _panel(0.48, 3.7)
+    figure.colorbar(ax.imshow(mean, cmap="RdBu_r", vmin=-reach, vmax=reach), ax=ax)
+    for (row, column), value in np.ndenumerate(mean) if len(mean) <= 4 else ():
+        color = "w" if abs(value) > 0.6 * reach else "k"
+        ax.text(column, row, f"{value:.3g}", c=color, ha="center", va="center")
+    ax.set(xlabel="Column", ylabel="Row")
+    ax.locator_params(integer=True)
+    return _png(figure)
+
+
+def counts(values: np.ndarray) -> str:
+    """Show how many subjects are valid at the sites."""
+    figure, ax = _panel(0.48, 3.7)
+    ax.bar(*np.unique(values, return_counts=True))
+    ax.set(xlim=(-0.5, values.max() + 1), xlabel="Valid subjects", ylabel="Sites")
+    ax.locator_params(integer=True)
     return _png(figure)
 
 
@@ -119,6 +164,12 @@ def null(pvalues: np.ndarray) -> str:
 
 def _minus_log10(p: np.ndarray) -> np.ndarray:
     return -np.log10(np.maximum(p, np.finfo(p.dtype).tiny))
+
+
+def _panel(share: float, height: float) -> tuple[Figure, Axes]:
+    """Return one plot that takes a share of the page's width."""
+    figure = Figure((share * _WIDTH, height), _DPI, layout="constrained")
+    return figure, figure.add_subplot()
 
 
 def _panels(n: int) -> tuple[Figure, list[Axes]]:

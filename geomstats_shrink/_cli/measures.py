@@ -1,0 +1,70 @@
+"""The numbers in which a change of matrices is told: tensor measures, or entries."""
+
+from collections.abc import Callable
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import numpy as np
+
+from geomstats_shrink import diffusion
+
+Function = Callable[[np.ndarray], np.ndarray]
+
+
+class Measure(NamedTuple):
+    """A function ``of`` matrices ``[..., N, N]``.
+
+    Its change is judged as a share of its own value, or of ``scale`` if it can be
+    negative. A finding names the measure of each ``family`` that changes most.
+    """
+
+    key: str
+    name: str
+    family: str
+    of: Function
+    scale: Function | None = None
+
+
+def tensor_measures(n: int) -> list[Measure]:
+    """List the measures of tensors, which for n = 2 are diag(axial, radial)."""
+    fa: Function = diffusion.fractional_anisotropy
+    md: Function = diffusion.mean_diffusivity
+    ad: Function = diffusion.axial_diffusivity
+    rd: Function = diffusion.radial_diffusivity
+    if n == 2:
+        fa, md, ad, rd = (
+            _of_cylinder(fa),
+            _of_cylinder(md),
+            _entry(0, 0).of,
+            _entry(1, 1).of,
+        )
+    return [
+        Measure("fa", "fractional anisotropy", "shape", fa),
+        Measure("md", "mean diffusivity", "size", md),
+        Measure("ad", "axial diffusivity", "size", ad),
+        Measure("rd", "radial diffusivity", "size", rd),
+    ]
+
+
+def entries(n: int) -> list[Measure]:
+    """List the distinct entries of symmetric n x n matrices."""
+    return [_entry(i, j) for i, j in combinations_with_replacement(range(n), 2)]
+
+
+def is_diagonal(matrices: np.ndarray) -> bool:
+    """Tell whether all the matrices that are not NaN are diagonal, up to rounding."""
+    off = np.abs(np.triu(matrices, 1)).max(axis=(-2, -1))
+    return not (off > 1e-6 * np.abs(matrices).max(axis=(-2, -1))).any()
+
+
+def _of_cylinder(measure: Function) -> Function:
+    """Apply a measure to diag(axial, radial, radial)."""
+    return lambda m: measure(m[..., [0, 1, 1], [0, 1, 1], None] * np.eye(3))
+
+
+def _entry(i: int, j: int) -> Measure:
+    def scale(m: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.abs(m[..., i, i] * m[..., j, j]))
+
+    name = f"entry ({i}, {j})"
+    return Measure(name, name, "entry", lambda m: m[..., i, j], None if i == j else scale)
