@@ -33,6 +33,7 @@ nav:
       - groups.md
       - files.md
       - command-line.md
+      - figures.md
       - large-studies.md
       - backends.md
       - metrics.md

@@ -1,5 +1,6 @@
 """The ``atlas`` command."""
 
+import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -131,7 +132,9 @@ def _publish(mean: Any, job: Run) -> str:
     else:
         outcome = "These are plain means: nothing was shrunk."
     if "relative_risk" in fitted:
-        maps["plain"] = np.asarray(_refit(SiteFrechetMean, mean, job).estimate_)
+        with warnings.catch_warnings():  # empty sites have had their warning
+            warnings.filterwarnings("ignore", ".* valid observations, so their estimates")
+            maps["plain"] = np.asarray(_refit(SiteFrechetMean, mean, job).estimate_)
     shown = {"maps": maps, "mask": mask, "candidates": _candidates(fitted)}
     columns = {"weight": np.asarray(mean.weights_)} if options.robust else {}
     job.finish(mean.summary_, fitted, columns, outcome=outcome, **shown)

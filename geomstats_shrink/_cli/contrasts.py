@@ -82,7 +82,7 @@ def of_predictor(test: Any, name: str) -> Fit:
     low, middle, high = np.asarray(test.mean_at(values))
     words, span = f"per unit of “{name}”", 2 * test.predictor_std_
     slope = Contrast("slope", f"change {words}", words, low, high, middle, span)
-    means = {f"{name} = {values[0]:.4g}": low, f"{name} = {values[2]:.4g}": high}
+    means = {"mean − 1 SD": low, "mean + 1 SD": high}
     return Fit(means, [slope], np.asarray(test.correction_))
 
 

@@ -170,7 +170,7 @@ def _groups(table: Table, column: str, like: Summary | None) -> np.ndarray:
         fix += ". To test a trend in these numbers, use predictor= in place of group="
     raise ValueError(
         f"{start} holds {len(counts)} labels, and each needs two subjects or more, "
-        f"unlike {listed}{', ...' * (len(lone) > 8)}. {fix}."
+        f"unlike {listed}{' and others' * (len(lone) > 8)}. {fix}."
     )
 
 

@@ -147,4 +147,5 @@ def _values(values: ArrayLike, shape: str, ndim: int) -> np.ndarray:
 def _names(groups: ArrayLike) -> tuple[list[str], np.ndarray]:
     """Return the sorted labels as text to draw, and each subject's place among them."""
     labels, codes = np.unique(to_numpy(groups), return_inverse=True)
-    return [literal(textwrap.fill(str(x), _LONGEST_NAME)) for x in labels], codes
+    wrap = textwrap.TextWrapper(_LONGEST_NAME, max_lines=3, placeholder="…")
+    return [literal(wrap.fill(str(label))) for label in labels], codes

@@ -113,7 +113,7 @@ def plot_views(
         left += width + 1.3 * margin
     ax.set(xlim=(0, left), ylim=(-top - 1.2 * margin, top + 1.2 * margin))
     ax.set(xticks=[], yticks=[], facecolor="k")
-    add_colorbar(ax, colors, literal(label))
+    add_colorbar(ax, colors, literal(label)).ax.ticklabel_format(scilimits=(-2, 3))
     return ax
 
 
@@ -149,7 +149,7 @@ def _upright(
 
 def _cross(ax: Axes, centre: np.ndarray, length: float) -> None:
     """Mark a point by four arms, which leave it to be seen."""
-    (x, y), arms = centre, length * np.array([-1, -0.4, np.nan, 0.4, 1])
+    (x, y), arms = centre, length * np.array([-1.2, -0.6, np.nan, 0.6, 1.2])
     ax.plot(x + arms, y + 0 * arms, x + 0 * arms, y + arms, color="lime", lw=1)
 
 

@@ -1,10 +1,13 @@
 import json
 import shlex
+from collections import defaultdict
+from functools import partial
 from glob import glob
 from pathlib import Path
 
 import nibabel as nib
 import numpy as np
+import pandas as pd
 import pytest
 
 from geomstats_shrink._cli.main import main
@@ -27,6 +30,9 @@ class Run:
         if (self.folder / f"{name}.npy").exists():
             return np.load(self.folder / f"{name}.npy")
         return np.asarray(nib.load(self.folder / f"{name}.nii.gz").dataobj)
+
+    def table(self, name):
+        return pd.read_csv(self.folder / f"{name}.tsv", sep="\t")
 
 
 class Shell:
@@ -111,6 +117,19 @@ def shell(tmp_path, monkeypatch, capsys, request):
 @pytest.fixture
 def drawn():
     """Ask `shell` to render the figures."""
+
+
+@pytest.fixture
+def plotted(monkeypatch):
+    """The arguments of each plot of findings, by the name of its function."""
+    calls = defaultdict(list)
+
+    def record(name, *arguments, ax, **options):
+        calls[name].append((*arguments, options))
+
+    for name in ("plot_views", "plot_subjects", "plot_profiles"):
+        monkeypatch.setattr(figures, name, partial(record, name))
+    return calls
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from geomstats_shrink import (
     log_euclidean_spd,
 )
 from geomstats_shrink._cli.metrics import METRICS, TANGENT, make_space
+from geomstats_shrink._cli.report import figures
 from geomstats_shrink.io import read_tensors
 from geomstats_shrink.io._study import scratch, source, survey
 from tests.support import (
@@ -60,6 +61,15 @@ def test_atlas_equals_the_librarys(shell, cohort, monkeypatch, flags, estimator,
     radius = filled(estimator.confidence_radius(0.95))
     assert_close(run["confidence_radius"], radius, rtol=1e-6)
     np.testing.assert_array_equal(run["mask"], cohort.mask)
+
+
+def test_the_report_shows_the_plain_means_beside_the_shrunken(shell, cohort, monkeypatch):
+    shown = []
+    monkeypatch.setattr(figures, "plot_color_fa", lambda X, **_: shown.append(X[::-1]))
+    atlas, inside = atlas_of(shell("atlas sub-*.nii")), cohort.mask
+    plain, shrunken = shown[-2:]  # with the first axis flipped back, as it is stored
+    assert_close(plain[inside], matrices(coordinates(cohort.X[:, inside]).mean(0)), 1e-8)
+    assert_close(shrunken[inside], atlas[inside], 1e-8)
 
 
 @pytest.mark.parametrize("room", [1, 2**32], ids=["batches", "slabs"])

@@ -189,6 +189,9 @@ def test_too_few_relabellings_draw_a_warning(shell, cohort):
         ("--fwe 0.05 --permutations 0", "--fwe needs permutations"),
         ("--smooth 3", "only goes with --top"),
         ("--fdr 5", "between 0 and 1"),
+        ("--predictor age", "not allowed with argument --group"),
+        ("--levels control", "two labels or more"),
+        ("--tracts", "got images"),
         ("--mask table.tsv", "not named .nii"),
     ],
 )

@@ -5,6 +5,7 @@ import csv
 import io
 import json
 import os
+import re
 import signal
 import sys
 from html.parser import HTMLParser
@@ -44,7 +45,7 @@ def contents(folder):
 
 def test_the_report_is_self_contained(shell, cohort, drawn):
     page = Page(shell(COMPARE).report)
-    assert len(page.links) == 4
+    assert len(page.links) == 4 + 2 * 4  # two clusters, each in two measures
     for link in page.links:
         kind, _, data = link.partition(",")
         assert kind == "data:image/png;base64"
@@ -169,6 +170,9 @@ def test_the_demo_says_which_data_is_real(demo):
         assert kind in printed
         assert kind in (folder / link).read_text(encoding="utf-8")
     assert "in 1 cluster" in summary["runs"][1]["outcome"]
+    report = (folder / "compare/report.html").read_text(encoding="utf-8")
+    assert re.search(r"anisotropy \d\d% lower [^<]* in “patient” than", report)
+    assert "Three views of the change in fractional anisotropy" in report
     assert all("flagged" in x for x in printed.splitlines() if "warning" in x.lower())
 
 

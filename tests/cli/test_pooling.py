@@ -44,9 +44,9 @@ def test_a_comparison_grows_by_subjects_of_one_category(shell, cohort):
         assert_close(run["t2"], whole["t2"], rtol=1e-8)
         assert run.summary["fitted"]["groups"] == {"control": 8, "patient": 8}
     line = f"compare new.tsv --images file --group group --add-summary a/{STORED}"
-    assert "Use the same two labels, covariates" in shell.error(line, "c")
+    assert "The designs differ" in shell.error(line, "c")
     assert "every subject's data" in shell.error(f"{line} --permutations 9", "c")
-    assert "two-group test" in shell.error(f"atlas --add-summary a/{STORED} {FULL}", "c")
+    assert "group test" in shell.error(f"atlas --add-summary a/{STORED} {FULL}", "c")
 
 
 def test_summaries_that_do_not_fit_are_refused(shell, cohort):

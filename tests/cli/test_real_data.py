@@ -1,5 +1,7 @@
 """The installed command on real tensors, and other tools on what it writes."""
 
+import re
+import shlex
 import shutil
 import subprocess
 import sysconfig
@@ -11,6 +13,7 @@ import pandas as pd
 import pytest
 from dipy.io.image import load_nifti
 from dipy.reconst import dti
+from statsmodels.multivariate.manova import MANOVA
 
 from geomstats_shrink import SureAutoFrechetMean, log_euclidean_spd
 from geomstats_shrink.io import open_study, read_tensors
@@ -107,8 +110,57 @@ def test_a_planted_difference_is_found_and_no_other(shell, repeats, rng, planted
         assert inside.mean() > 0.8
         world = nib.affines.apply_affine(repeats.affine, centre)
         assert np.linalg.norm(clusters.loc[0, list("xyz")] - world) <= 7.5
+        # Adding to one diagonal entry of the logarithm raises the trace.
+        assert (run["md_difference"][found] > 0).all()
+        assert re.search(r"diffusivity \d+% higher", clusters.finding[0])
     else:
         assert not found.any()
+
+
+@pytest.fixture
+def glaucoma(data_dir, shell):
+    """Write the study as a stack and a table, and return its arrays."""
+    with np.load(data_dir / "tracts-glaucoma" / "profiles.npz") as file:
+        data = dict(file)
+    np.save("X.npy", np.stack([data["ad"], data["rd"]], -1)[..., None] * np.eye(2))
+    columns = {"group": np.where(data["patient"], "patient", "control")}
+    columns |= {"age": data["age"], "band": np.digitize(data["age"], [47, 58])}
+    pd.DataFrame(columns).to_csv("table.csv", index=False)
+    return data
+
+
+def test_glaucoma_raises_radial_diffusivity(shell, glaucoma):
+    tracts = shlex.join(glaucoma["tract"])
+    line = "compare table.csv --stack X.npy --group group --covariates age"
+    run = shell(f"{line} --tracts {tracts}")
+    selected = run["selected"]
+    assert 55 <= selected.sum() <= 75  # the seed moves it from 60 to 67
+    assert (run["rd_difference"][selected] > 0).all()
+    design = np.c_[np.ones(47), glaucoma["patient"], glaucoma["age"]]
+    effect = np.linalg.lstsq(design, np.log(glaucoma["rd"][:, selected]), rcond=None)[0][
+        1
+    ]
+    ratio = run["mean_tensor_patient"][..., 1, 1] / run["mean_tensor_control"][..., 1, 1]
+    assert_close(ratio[selected], np.exp(effect), rtol=1e-5)
+    assert set(run.table("clusters")["tract"]) == set(glaucoma["tract"])
+    assert re.search(
+        r"radial diffusivity \d+% higher [^<]* in “patient” than", run.report
+    )
+    assert run.report.count("Radial diffusivity along") == 4
+    assert not run.summary["warnings"]
+
+
+@pytest.mark.parametrize(
+    ("flag", "term"), [("--predictor age", "age"), ("--group band", "C(band)")]
+)
+def test_age_in_the_glaucoma_study_equals_manova(shell, glaucoma, plotted, flag, term):
+    line = "compare table.csv --stack X.npy --covariates group --permutations 0"
+    run = shell(f"{line} {flag} --tracts")
+    logs = {key: np.log(glaucoma[key][:, 2, 50].astype(float)) for key in ("ad", "rd")}
+    table = pd.read_csv("table.csv").assign(**logs)
+    tests = MANOVA.from_formula(f"ad + rd ~ group + {term}", table).mv_test()
+    assert run["p"][2, 50] == pytest.approx(tests[term]["stat"].iloc[0, -1], 1e-6)
+    assert len(plotted["plot_profiles"]) == 16
 
 
 def atlas_from(shell, data_dir, tool):

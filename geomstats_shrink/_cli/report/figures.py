@@ -7,10 +7,11 @@ from functools import partialmethod
 from typing import Any
 
 import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from geomstats_shrink.io import FileStudy, Participants
+from geomstats_shrink.io import FileStudy
 from geomstats_shrink.plotting import (
     plot_color_fa,
     plot_effects,
@@ -46,8 +47,8 @@ class Slices:
 
     def views(self, *images: np.ndarray, **style: Any) -> str:
         """Show three views through a voxel; the arguments are those of `plot_views`."""
-        figure = Figure((0.65 * _WIDTH, 2.7), _DPI)
-        ax = figure.add_axes((0, 0.03, 0.83, 0.94), anchor="W")
+        figure = Figure((0.68 * _WIDTH, 2.7), _DPI)
+        ax = figure.add_axes((0, 0.08, 0.84, 0.84), anchor="W")
         affine = self._affine if self.oriented else None
         plot_views(*images, ax=ax, affine=affine, voxel_size=self._voxel_size, **style)
         return _png(figure)
@@ -84,23 +85,32 @@ class Slices:
     overlay = partialmethod(_draw, plot_overlay)
 
 
-def subjects(
-    values: np.ndarray, people: Participants, predictor: str | None, label: str
-) -> str:
-    """Show the subjects' values at a site, by group or against the ``predictor``."""
-    n_groups = 2 if predictor else len(set(people.y))
-    figure, ax = _panel(min(0.24 + 0.04 * n_groups, 1), 2.7)
-    if predictor:
-        plot_subjects(values, predictor=people.y, ax=ax, label=label)
-        ax.set_xlabel(predictor, parse_math=False)
-    else:
-        plot_subjects(values, people.y, ax=ax, pairs=people.pairs, label=label)
+def can_draw(text: str) -> bool:
+    """Tell whether the figures' font has all these characters."""
+    font = font_manager.get_font(font_manager.findfont(font_manager.FontProperties()))
+    return all(font.get_char_index(ord(character)) for character in text)
+
+
+def by_group(values: np.ndarray, groups: np.ndarray, **style: Any) -> str:
+    """Show the subjects' values at a site; the arguments are those of `plot_subjects`."""
+    share = np.clip(0.05 * len(set(groups)) + 0.1, 0.3, 1)
+    figure, ax = _panel(share, 2.4 + 0.05 * np.clip(_longest(groups), 6, 32))
+    plot_subjects(values, groups, ax=ax, **style)
+    return _png(figure)
+
+
+def by_predictor(values: np.ndarray, predictor: np.ndarray, name: str, label: str) -> str:
+    """Show the subjects' values at a site against the predictor ``name``."""
+    figure, ax = _panel(0.3, 2.7)
+    plot_subjects(values, predictor=predictor, ax=ax, label=label)
+    ax.set_xlabel(name, parse_math=False)
     return _png(figure)
 
 
 def profiles(values: np.ndarray, groups: np.ndarray, **style: Any) -> str:
     """Show a measure along a tract; the arguments are those of `plot_profiles`."""
-    figure, ax = _panel(0.48, 2.4 + 0.1 * len(set(groups)))
+    lines = len(set(groups)) * min(1 + _longest(groups) // 20, 3)
+    figure, ax = _panel(0.48, 2.4 + 0.1 * lines)
     plot_profiles(values, groups, ax=ax, **style)
     return _png(figure)
 
@@ -164,6 +174,10 @@ def null(pvalues: np.ndarray) -> str:
 
 def _minus_log10(p: np.ndarray) -> np.ndarray:
     return -np.log10(np.maximum(p, np.finfo(p.dtype).tiny))
+
+
+def _longest(labels: np.ndarray) -> int:
+    return max(len(str(label)) for label in labels)
 
 
 def _panel(share: float, height: float) -> tuple[Figure, Axes]:

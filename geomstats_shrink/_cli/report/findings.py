@@ -9,6 +9,7 @@ import numpy as np
 from geomstats_shrink._cli.clusters import Findings
 from geomstats_shrink._cli.contrasts import Fit
 from geomstats_shrink._cli.measures import Measure, is_diagonal
+from geomstats_shrink._cli.report.figures import can_draw
 from geomstats_shrink._cli.run import Run
 from geomstats_shrink._cli.statements import Statement
 from geomstats_shrink._cli.tracts import look_like_tracts, tract_names
@@ -94,11 +95,11 @@ class Exhibits:
         drawn = np.sort(np.argsort(-selected.sum(axis=1), kind="stable")[:_MOST_TRACTS])
         sites = np.arange(selected.size).reshape(selected.shape)[drawn]
         if self.people and not job.stored:
-            matrices, groups = job.read_sites(sites), self._groups(self.people)
+            matrices, groups = job.read_sites(sites), self.groups
         else:
             means = np.array(list(self.fit.means.values()))
             matrices = means.reshape(len(means), -1, *means.shape[-2:])[:, sites]
-            groups = np.array(list(self.fit.means))
+            groups = self._drawn(np.array(list(self.fit.means)))
         return [
             Profile(names[tract], matrices[:, k], groups, selected[tract])
             for k, tract in enumerate(drawn)
@@ -106,13 +107,23 @@ class Exhibits:
         ]
 
     @cached_property
+    def numbered(self) -> dict[str, int]:
+        """Numbers that stand for the groups, if the figures' font lacks a letter."""
+        names = [] if can_draw("".join(self.fit.means)) else self.fit.means
+        return {name: number for number, name in enumerate(names, 1)}
+
+    @property
+    def groups(self) -> np.ndarray:
+        """The subjects' groups as they are drawn. A predictor is cut at its mean."""
+        assert self.people
+        y = self.people.y
+        if self.job.options.predictor:
+            return np.where(y < y.mean(), f"< {y.mean():.4g}", f"≥ {y.mean():.4g}")
+        return self._drawn(y)
+
+    def _drawn(self, names: np.ndarray) -> np.ndarray:
+        return np.array([self.numbered.get(name, name) for name in names])
+
+    @cached_property
     def _diagonal(self) -> bool:
         return bool(self.fit.means) and all(map(is_diagonal, self.fit.means.values()))
-
-    def _groups(self, people: Participants) -> np.ndarray:
-        """Return the groups, or cut the predictor in two at its mean."""
-        name = self.job.options.predictor
-        if not name:
-            return people.y
-        cut = people.y.mean()
-        return np.where(people.y < cut, f"{name} < {cut:.4g}", f"{name} ≥ {cut:.4g}")
