@@ -61,4 +61,7 @@ def _phrase(measure: Measure, change: float, share: float, factor: float) -> str
     size, unit = (100 * abs(share), "%") if relative else (abs(change), "")
     raw, corrected = (f"{float(f'{x:.2g}'):g}{unit}" for x in (size, size * factor))
     beside = "raw" if np.isnan(factor) else f"{corrected} corrected"
-    return f"{measure.name} {raw} {'higher' if change > 0 else 'lower'} ({beside})"
+    way = "higher" if change > 0 else "lower"
+    return (
+        f"{measure.name} {f'{raw} {way}' if relative else f'{way} by {raw}'} ({beside})"
+    )

@@ -58,7 +58,7 @@ def plot_views(
         Without ``affine``, the lengths by which voxels keep their proportions.
     clusters : array-like of int of the same shape, optional
         Only voxels with a number above 0 are then coloured. Each view shows the number
-        at ``voxel``, and the least numbers of the other clusters in it, up to 8 in all.
+        at ``voxel``, and those of the first few other clusters in it that have room.
     label : str
         The label of the colour bar.
 
@@ -104,7 +104,8 @@ def plot_views(
         ax.imshow(behind.T, **GREYS, **place)
         colors = ax.imshow(front.T, cmap="coolwarm", vmin=-reach, vmax=reach, **place)
         _cross(ax, corner + (centre[plane] + 0.5) * pixel, margin)
-        _number(ax, numbered, numbers[marked][0], corner, pixel)
+        places = _places(numbered, numbers[marked][0])
+        _number(ax, {k: corner + at * pixel for k, at in places.items()}, margin)
         ax.text(left + width / 2, -top - margin / 2, title, **_TEXT)
         if affine is not None:
             ax.text(left - margin / 2, 0, _SIDES[plane[0]][0], **_TEXT)
@@ -153,13 +154,19 @@ def _cross(ax: Axes, centre: np.ndarray, length: float) -> None:
     ax.plot(x + arms, y + 0 * arms, x + 0 * arms, y + arms, color="lime", lw=1)
 
 
-def _number(
-    ax: Axes, numbers: np.ndarray, first: int, corner: np.ndarray, pixel: np.ndarray
-) -> None:
-    """Write the numbers of a slice's clusters, each at its top right."""
+def _places(numbers: np.ndarray, first: int) -> dict[int, np.ndarray]:
+    """Return the top right corners of a slice's first clusters, in pixels."""
     found = sorted(np.unique(numbers[numbers > 0]), key=lambda number: number != first)
-    for number in found[:_MOST_NUMBERS]:
-        pixels = np.argwhere(numbers == number)
-        x, y = corner + (pixels[pixels.sum(axis=1).argmax()] + 1) * pixel
-        outline = withStroke(linewidth=2, foreground="k")
-        ax.text(x, y, str(number), c="yellow", va="bottom", path_effects=[outline])
+    pixels = {k: np.argwhere(numbers == k) for k in found[:_MOST_NUMBERS]}
+    return {k: own[own.sum(axis=1).argmax()] + 1 for k, own in pixels.items()}
+
+
+def _number(ax: Axes, places: dict[int, np.ndarray], room: float) -> None:
+    """Write each number at its place, unless an earlier one is too near."""
+    taken: list[np.ndarray] = []
+    outline = withStroke(linewidth=2, foreground="k")
+    for number, place in places.items():
+        if all(abs(place - other).max() > room for other in taken):
+            taken.append(place)
+            x, y = place
+            ax.text(x, y, str(number), c="yellow", va="bottom", path_effects=[outline])
