@@ -119,7 +119,11 @@ def add_signed_maps(job: Run, fit: Fit, tested: np.ndarray) -> dict[str, np.ndar
             corrected = (raw.T * fit.correction.flat[sites]).T
             for key, rows, meaning in (
                 (name, raw, f"{title}: {contrast.meaning}. Overstated if selected."),
-                (f"{name}_corrected", corrected, "The same, scaled by the correction."),
+                (
+                    "_".join([name, "corrected"]),
+                    corrected,
+                    "The same, scaled by the correction.",
+                ),
             ):
                 shape = *tested.shape, *rows.shape[1:]
                 maps[key] = np.full(shape, job.background, contrast.base.dtype)

@@ -6,7 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from geomstats_shrink import diffusion
+from geomstats_shrink.diffusion import (
+    axial_diffusivity,
+    fractional_anisotropy,
+    mean_diffusivity,
+    radial_diffusivity,
+)
 
 Function = Callable[[np.ndarray], np.ndarray]
 
@@ -27,17 +32,13 @@ class Measure(NamedTuple):
 
 def tensor_measures(n: int) -> list[Measure]:
     """List the measures of tensors, which for n = 2 are diag(axial, radial)."""
-    fa: Function = diffusion.fractional_anisotropy
-    md: Function = diffusion.mean_diffusivity
-    ad: Function = diffusion.axial_diffusivity
-    rd: Function = diffusion.radial_diffusivity
+    fa: Function = fractional_anisotropy
+    md: Function = mean_diffusivity
+    ad: Function = axial_diffusivity
+    rd: Function = radial_diffusivity
     if n == 2:
-        fa, md, ad, rd = (
-            _of_cylinder(fa),
-            _of_cylinder(md),
-            _entry(0, 0).of,
-            _entry(1, 1).of,
-        )
+        fa, md = _of_cylinder(fa), _of_cylinder(md)
+        ad, rd = _entry(0, 0).of, _entry(1, 1).of
     return [
         Measure("fa", "fractional anisotropy", "shape", fa),
         Measure("md", "mean diffusivity", "size", md),

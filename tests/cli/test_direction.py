@@ -182,7 +182,8 @@ def test_findings_along_tracts_are_runs_of_nodes(shell, rng, plotted, diagonal):
 def test_an_entry_off_the_diagonal_is_told_in_its_own_unit(shell, rng):
     """The first entry gains more, but less for its size."""
     X, y = diagonal_study(rng, (12,), (100, 1, 1))
-    X += 0.001 * rng.standard_normal((24, 12, 1, 1))
+    noise = 0.001 * rng.standard_normal(X.shape)
+    X += noise + noise.swapaxes(-1, -2)
     X[1::2, 5] += [[5, 0, 0], [0, 0, -0.4], [0, -0.4, 0]]
     save(X, g=y)
     table = shell(f"{STACK} --group g --metric euclidean").table("selected")

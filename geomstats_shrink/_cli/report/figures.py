@@ -35,9 +35,10 @@ class Slices:
         world, signs = orientations.io_orientation(study.affine).astype(int).T
         self._affine, self._cut = affine_mm, world.argmax()
         self._voxel_size = affines.voxel_sizes(study.affine)
-        self._flips = [axis for axis in range(3) if axis != self._cut and signs[axis] < 0]
         across, up = (_DIRECTIONS[axis] for axis in np.delete(world, self._cut))
         self.oriented = bool(study.header["qform_code"] or study.header["sform_code"])
+        backward = np.flatnonzero(signs < 0) if self.oriented else []
+        self._flips = [axis for axis in backward if axis != self._cut]
         self.tilted = np.degrees(affines.obliquity(study.affine)).max() > 1
         self.orientation = (
             f"In each slice, {up} is up and the subject's {across} is on the right."
