@@ -12,6 +12,7 @@ from geomstats_shrink._cli.messages import warn
 from geomstats_shrink._cli.run import Run
 
 _LONGEST_NAME = 40
+_CORRECTED = "The same, scaled by the correction."
 
 
 @dataclass(frozen=True)
@@ -116,17 +117,12 @@ def add_signed_maps(job: Run, fit: Fit, tested: np.ndarray) -> dict[str, np.ndar
         inside = contrast.at(sites)
         for prefix, title, of in parts:
             name, raw = prefix + contrast.name, inside.change(of)
-            corrected = (raw.T * fit.correction.flat[sites]).T
-            for key, rows, meaning in (
-                (name, raw, f"{title}: {contrast.meaning}. Overstated if selected."),
-                (
-                    "_".join([name, "corrected"]),
-                    corrected,
-                    "The same, scaled by the correction.",
-                ),
-            ):
+            meaning = f"{title}: {contrast.meaning}. Overstated if selected."
+            twin = "_".join([name, "corrected"])
+            scaled = (raw.T * fit.correction.flat[sites]).T
+            for key, rows, text in ((name, raw, meaning), (twin, scaled, _CORRECTED)):
                 shape = *tested.shape, *rows.shape[1:]
                 maps[key] = np.full(shape, job.background, contrast.base.dtype)
                 maps[key][tested] = rows
-                job.add_map(key, maps[key], meaning, outside=np.nan)
+                job.add_map(key, maps[key], text, outside=np.nan)
     return maps if job.holds_tensors else {}

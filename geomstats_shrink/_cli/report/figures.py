@@ -37,7 +37,7 @@ class Slices:
         self._voxel_size = affines.voxel_sizes(study.affine)
         across, up = (_DIRECTIONS[axis] for axis in np.delete(world, self._cut))
         self.oriented = bool(study.header["qform_code"] or study.header["sform_code"])
-        backward = np.flatnonzero(signs < 0) if self.oriented else []
+        backward = np.flatnonzero((signs < 0) & self.oriented)
         self._flips = [axis for axis in backward if axis != self._cut]
         self.tilted = np.degrees(affines.obliquity(study.affine)).max() > 1
         self.orientation = (
