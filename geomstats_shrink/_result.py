@@ -67,12 +67,12 @@ class Result:
 
     def chart_(self) -> Chart:
         if isinstance(self.chart, RolledChart):
-            raise UnavailableError("This metric has no chart. See tangent_basis_.")
+            raise UnavailableError("chart_ needs a flat metric. See tangent_basis_.")
         return self.chart
 
     def tangent_basis_(self) -> Array:
         if not isinstance(self.chart, RolledChart):
-            raise UnavailableError("The coordinates of this fit are those of chart_.")
+            raise UnavailableError("tangent_basis_ needs a curved space. See chart_.")
         return self.field(self.shaped(self.chart.basis()), self.summary._sites)
 
     def n_samples_(self) -> Array:

@@ -84,7 +84,9 @@ def private_uses(source):
     modules = [importlib.import_module(PACKAGE.name + name) for name in PUBLIC]
     public = {f"{m.__name__}.{name}" for m in modules for name in m.__all__}
     public.add("geomstats_shrink.__version__")
-    for node in ast.walk(ast.parse(source)):
+    nodes = list(ast.walk(ast.parse(source)))
+    endings = [v for n in nodes if isinstance(n, ast.JoinedStr) for v in n.values[1:]]
+    for node in nodes:
         if isinstance(node, ast.ImportFrom) and node.module.startswith(PACKAGE.name):
             names = {f"{node.module}.{alias.name}" for alias in node.names} - public
             yield from (n for n in names if not n.startswith("geomstats_shrink._cli."))
@@ -92,7 +94,7 @@ def private_uses(source):
             if ast.unparse(node.value) != "self":
                 yield node.attr
         elif isinstance(node, ast.Constant) and re.fullmatch(r"_\w+", str(node.value)):
-            yield node.value  # for getattr
+            yield from [node.value] * (node not in endings)  # for getattr
         elif isinstance(node, ast.ClassDef):  # whose self would reach a base's privates
             ours = {name.rpartition(".")[2] for name in public}
             yield from ours & set(map(ast.unparse, node.bases))

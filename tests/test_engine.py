@@ -57,7 +57,7 @@ def test_tiles_and_threads_do_not_change_the_result(
     missing = {(7, index[0]), (2, index[-1]), (2, index[9])}
     for sample, site in missing:
         X[sample, site // 8, site % 8] = np.nan
-    source = as_source(held(X, kind, tmp_path), n, "omit")
+    source = as_source(held(X, kind, tmp_path), (n, n), "omit")
     sites, options = source.sites(mask), params(n, n_jobs=n_jobs)
 
     summary, _ = summarize(source, sites, Pooled(), options)
@@ -90,7 +90,9 @@ def test_labelled_samples_in_any_order(rng, n):
     z, bad = coordinates(X), np.flatnonzero(labels == 6)[4]
     X[bad] = 0
 
-    source = arrays.LabelledSource(as_source(native(X), n, "omit"), labels, 0 * labels)
+    source = arrays.LabelledSource(
+        as_source(native(X), (n, n), "omit"), labels, 0 * labels
+    )
     sites, kept = source.sites(np.arange(12) > 0), np.arange(len(X)) != bad
     summary, _ = summarize(source, sites, Pooled(), params(n))
     assert_summarises(summary, [z[(labels == i) & kept] for i in range(1, 12)])

@@ -1,24 +1,33 @@
-"""Measure when the tangent chart helps, if the affine-invariant metric is what counts.
+"""Loss and speed under the affine-invariant metric: exact, and by two stand-ins.
 
 The loss is the squared affine-invariant distance to the truth, relative to that of the
 exact affine-invariant mean at each site. The simulated sites lie around a centre with a
 given condition number, and have affine-invariant noise. "Distance" is the root mean
 square distance of the true means from their centre. The EEG rows need the real data,
-named by GEOMSTATS_SHRINK_DATA; their truth is the exact mean of all 16 trials.
+named by GEOMSTATS_SHRINK_DATA; their truth is the exact mean of all 16 trials. The
+timing needs the ``benchmark`` extra for pyRiemann.
 """
 
 import argparse
+import importlib.util
 import os
+from functools import partial
 from itertools import product
 
 import geomstats.backend as gs
 import numpy as np
+from _measure import best_times
 from geomstats.geometry.spd_matrices import SPDMatrices
 from protocols import data_folder, load_eeg, logm, squared_norm
 
-from geomstats_shrink import SureFullFrechetMean, log_euclidean_spd
+from geomstats_shrink import (
+    SureAutoFrechetMean,
+    SureFrechetMean,
+    SureFullFrechetMean,
+    log_euclidean_spd,
+)
 
-COLUMNS = ["distance", "plain log-E", "plain tangent", "SURE log-E", "SURE tangent"]
+COLUMNS = ["distance", "SURE-FM", "SURE.Full", "Auto", "Full, tangent", "Full, log-E"]
 
 
 def spectral(function, matrices):
@@ -56,28 +65,48 @@ def scatter_around(rng, base, distance, count):
 def report(name, samples, truth):
     n, losses = truth.shape[-1], 0
     for X in samples:
-        flat = SureFullFrechetMean(log_euclidean_spd(n)).fit(X)
-        tangent = SureFullFrechetMean(SPDMatrices(n), chart="tangent").fit(X)
         ours = [
-            flat.sample_mean_,
-            tangent.sample_mean_,
-            flat.estimate_,
-            tangent.estimate_,
+            SureFrechetMean(SPDMatrices(n)),
+            SureFullFrechetMean(SPDMatrices(n)),
+            SureAutoFrechetMean(SPDMatrices(n)),
+            SureFullFrechetMean(SPDMatrices(n), chart="tangent"),
+            SureFullFrechetMean(log_euclidean_spd(n)),
         ]
-        estimates = np.stack([exact_mean(X), *map(gs.to_numpy, ours)])
+        fitted = (gs.to_numpy(mean.fit(X).estimate_) for mean in ours)
+        estimates = np.stack([exact_mean(X), *fitted])
         losses += squared_norm(log_at(truth, estimates)).mean(1)
     distance = np.sqrt(squared_norm(log_at(exact_mean(truth), truth)).mean())
     row = [distance, *losses[1:] / losses[0]]
-    print(f"{name:26}" + "".join(f"{value:15.2f}" for value in row))
+    print(f"{name:26}" + "".join(f"{value:15.3f}" for value in row), flush=True)
+
+
+def time_against_pyriemann(rng, n_sites, repeats):
+    from pyriemann.geometry.mean import mean_riemann
+
+    print(f"20 x {n_sites} matrices of size 3; seconds, and the greatest gradient")
+    print(f"{'':26}{'SURE.Full':>15}{'mean_riemann':>15}{'ratio':>15}{'gradient':>15}")
+    for noise, condition in ((0.5, 1), (1.5, 1), (1.5, 1000)):
+        centre = np.diag(condition ** np.r_[0, 0.5, 1])
+        X = scatter_around(rng, scatter_around(rng, centre, 0.5, n_sites), noise, 20)
+        mean, by_site = SureFullFrechetMean(SPDMatrices(3)), X.swapaxes(0, 1).copy()
+        jobs = {"ours": partial(mean.fit, X), "theirs": partial(mean_riemann, by_site)}
+        ours, theirs = best_times(jobs, repeats).values()
+        slope = squared_norm(log_at(gs.to_numpy(mean.sample_mean_), X).mean(0)).max()
+        name = f"noise {noise}, condition {condition}"
+        print(
+            f"{name:26}{ours:15.3f}{theirs:15.3f}{theirs / ours:15.1f}{slope**0.5:15.0e}"
+        )
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="use few sites and draws")
     n_sites, n_draws = (20, 1) if parser.parse_args().quick else (500, 5)
-    rng = np.random.default_rng(0)
+    if importlib.util.find_spec("pyriemann"):
+        time_against_pyriemann(np.random.default_rng(0), 6 * n_sites, min(n_draws, 3))
 
-    print(f"{'':26}" + "".join(f"{name:>15}" for name in COLUMNS))
+    rng = np.random.default_rng(0)
+    print(f"\n{'':26}" + "".join(f"{name:>15}" for name in COLUMNS))
     for n, distance, condition in product([5, 50], [0.5, 3], [1, 1000]):
         truth = scatter_around(
             rng, np.diag(condition ** np.r_[0, 0.5, 1]), distance, n_sites

@@ -1,6 +1,5 @@
 """The ``atlas`` command."""
 
-import warnings
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from geomstats_shrink import (
     SureFrechetMean,
     SureFullFrechetMean,
 )
+from geomstats_shrink._cli.metrics import AFFINE
 from geomstats_shrink._cli.run import Run
 from geomstats_shrink.diffusion import fractional_anisotropy, mean_diffusivity
 from geomstats_shrink.io import open_study
@@ -120,8 +120,8 @@ def _publish(mean: Any, job: Run) -> str:
 
     fitted = {"estimator": type(mean).__name__} | _fitted(mean)
     if options.covariance:
-        full = _refit(SureFullFrechetMean, mean, job)
-        meaning = "SURE.Full's covariances of the chart's coordinates."
+        full = _sure_full(mean, job)
+        meaning = "SURE.Full's covariances of the metric's coordinates."
         job.add_map("covariance", full.covariance_, meaning)
         fitted |= {"nu": full.nu_, "covariance_risk": full.covariance_risk_}
     if mask.sum() == 1 and not options.reference:
@@ -132,19 +132,21 @@ def _publish(mean: Any, job: Run) -> str:
     else:
         outcome = "These are plain means: nothing was shrunk."
     if "relative_risk" in fitted:
-        with warnings.catch_warnings():  # empty sites have had their warning
-            warnings.filterwarnings("ignore", ".* valid observations, so their estimates")
-            maps["plain"] = np.asarray(_refit(SiteFrechetMean, mean, job).estimate_)
+        maps["plain"] = np.asarray(mean.sample_mean_)
     shown = {"maps": maps, "mask": mask, "candidates": _candidates(fitted)}
     columns = {"weight": np.asarray(mean.weights_)} if options.robust else {}
     job.finish(mean.summary_, fitted, columns, outcome=outcome, **shown)
     return outcome
 
 
-def _refit(estimator: Any, mean: Any, job: Run) -> Any:
-    """Fit another estimator to the same summary."""
-    other = estimator(**job.estimator_options | {"chart": mean.chart_})
-    return other.fit_summary(mean.summary_, partial=True)
+def _sure_full(mean: Any, job: Run) -> SureFullFrechetMean:
+    """Fit SURE.Full to the same samples: from their summary, if the metric allows."""
+    if isinstance(mean, SureFullFrechetMean):
+        return mean
+    full = SureFullFrechetMean(**job.estimator_options)
+    if job.options.metric == AFFINE:
+        return full.fit(job.study, weights=getattr(mean, "weights_", None))
+    return full.set_params(chart=mean.chart_).fit_summary(mean.summary_, partial=True)
 
 
 def _fitted(mean: Any) -> dict[str, Any]:

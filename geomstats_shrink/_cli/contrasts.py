@@ -118,7 +118,7 @@ def add_signed_maps(job: Run, fit: Fit, tested: np.ndarray) -> dict[str, np.ndar
         for prefix, title, of in parts:
             name, raw = prefix + contrast.name, inside.change(of)
             meaning = f"{title}: {contrast.meaning}. Overstated if selected."
-            twin = "_".join([name, "corrected"])
+            twin = f"{name}_corrected"
             scaled = (raw.T * fit.correction.flat[sites]).T
             for key, rows, text in ((name, raw, meaning), (twin, scaled, _CORRECTED)):
                 shape = *tested.shape, *rows.shape[1:]

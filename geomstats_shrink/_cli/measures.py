@@ -20,7 +20,8 @@ class Measure(NamedTuple):
     """A function ``of`` matrices ``[..., N, N]``.
 
     Its change is judged as a share of its own value, or of ``scale`` if it can be
-    negative. A finding names the measure of each ``family`` that changes most.
+    negative. A finding names the measure of each ``family`` that changes most, and none
+    that has no family.
     """
 
     key: str
@@ -41,9 +42,9 @@ def tensor_measures(n: int) -> list[Measure]:
         ad, rd = _entry(0, 0).of, _entry(1, 1).of
     return [
         Measure("fa", "fractional anisotropy", "shape", fa),
-        Measure("md", "mean diffusivity", "size", md),
-        Measure("ad", "axial diffusivity", "size", ad),
-        Measure("rd", "radial diffusivity", "size", rd),
+        Measure("md", "mean diffusivity", "", md),
+        Measure("ad", "axial diffusivity", "axial", ad),
+        Measure("rd", "radial diffusivity", "radial", rd),
     ]
 
 

@@ -19,11 +19,12 @@ class Metric(NamedTuple):
 
 _SPD = partial(Metric, spd.SPDMatrices)
 _CORRELATION = partial(Metric, correlation.FullRankCorrelationMatrices)
-TANGENT = "affine-tangent"
+AFFINE, TANGENT = CURVED = "affine-invariant", "affine-tangent"
 METRICS = {
     "log-euclidean": _SPD(spd.SPDLogEuclideanMetric, "Log-Euclidean metric"),
     "log-cholesky": _SPD(LogCholeskyMetric, "log-Cholesky metric"),
     "euclidean": _SPD(spd.SPDEuclideanMetric, "Euclidean metric"),
+    AFFINE: _SPD(spd.SPDAffineMetric, "affine-invariant metric"),
     TANGENT: _SPD(
         spd.SPDAffineMetric, "affine-invariant metric, linearised at the grand mean"
     ),

@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from geomstats_shrink import Summary, __version__
 from geomstats_shrink._cli import output
 from geomstats_shrink._cli.messages import count, warn
-from geomstats_shrink._cli.metrics import METRICS, TANGENT, make_space
+from geomstats_shrink._cli.metrics import CURVED, METRICS, TANGENT, make_space
 from geomstats_shrink._cli.report.figures import Slices
 from geomstats_shrink._cli.report.page import write_report
 from geomstats_shrink.io import load_summary, open_study, save_summary
@@ -44,10 +44,11 @@ class Run(ExitStack):
         options, tangent = self.options, self.options.metric == TANGENT
         inputs = *files, other, options.mask, *options.add_summary
         output.check_inputs_outside(options.output, inputs)
-        if tangent and (self.stored or options.save_summary):
+        if options.metric in CURVED and (self.stored or options.save_summary):
             raise ValueError(
-                f"--metric {TANGENT} moves with the data, so its summaries cannot be "
-                "pooled. Use another metric with --save-summary and --add-summary."
+                f"With --metric {options.metric} the coordinates move with the data, so "
+                "summaries cannot be pooled. Use another metric with --save-summary and "
+                "--add-summary."
             )
         self.progress = False if options.quiet else None
         self.study = open_study(
@@ -99,7 +100,7 @@ class Run(ExitStack):
         found = np.empty((n, *sites.shape, *matrix))
 
         def read(subject: int) -> None:
-            found[subject] = self.study.read(subject).reshape(-1, *matrix)[sites]
+            found[subject] = self.study.read(subject, sites)
 
         with ThreadPoolExecutor(self._threads) as pool:
             list(pool.map(read, range(n if sites.size else 0)))
@@ -165,10 +166,7 @@ class Run(ExitStack):
         output.write_summary(self.folder, record)
 
     def _assess(self, columns: dict[str, Any]) -> list[dict[str, Any]]:
-        flat = self.options.metric != TANGENT
-        table = self.study.quality_table(
-            self.estimator_options["space"] if flat else None
-        )
+        table = self.study.quality_table(self.estimator_options["space"])
         for name, values in columns.items():
             table.insert(1, name, values)
         rows = table.to_dict("records")

@@ -9,6 +9,7 @@ from geomstats_shrink._cli.measures import Measure
 
 # Beyond this share the base is next to nothing, and a percentage would say little.
 _LARGEST_SHARE = 10
+_TURNED = "; most of the change is a turn of the tensor's axes"
 
 
 class Statement(NamedTuple):
@@ -34,14 +35,12 @@ def state(fit: Fit, measures: list[Measure], sites: np.ndarray) -> list[list[Sta
             leaders: dict[str, int] = {}
             for row in np.argsort(-np.abs(shares[:, k]), kind="stable"):
                 leaders.setdefault(measures[row].family, row)
-            rows = list(leaders.values())
-            parts = (
+            rows = [row for family, row in leaders.items() if family]
+            *parts, last = (
                 _phrase(measures[i], changes[i, k], shares[i, k], factor) for i in rows
             )
-            words = f"{' and '.join(parts)} {contrast.words}"
-            words += "; most of the change is a turn of the tensor's axes" * bool(
-                turned[k]
-            )
+            listed = " and ".join(filter(None, [", ".join(parts), last]))
+            words = f"{listed} {contrast.words}{_TURNED * bool(turned[k])}"
             named = [measures[i] for i in rows]
             found[k].append(Statement(abs(shares[rows[0], k]), contrast, named, words))
     return [sorted(statements, key=lambda s: -s.size) for statements in found]

@@ -25,7 +25,7 @@ _PATIENCE = 4  # rounds without progress that show such a stop
 # Where the samples are all alike, rounding is their spread. So it counts as at least
 # this share of a point's own size.
 _LEAST_SPREAD = 1e-3
-_RATES = 0.02, 4.0
+_RATES = 0.02, 50.0
 _NUDGE = 1e-4
 
 
@@ -76,9 +76,12 @@ def _descend(
             # Along the last slope, this share of it is left after the step.
             length = geometry.squared_norm(base, carried)
             left = ratio(geometry.inner(base, slope, carried), length)
-            rate = xp.clip(rate / xp.clip(1 - left, 0.5, None), *_RATES)
+            rate = xp.clip(rate / xp.clip(1 - left, 0.1, None), *_RATES)
 
-        error = _error(geometry, base, slope, spread)
+        size = xp.sqrt(geometry.squared_norm(base, slope))
+        error = _error(geometry.scale(base), slope, size, spread)
+        # No mean lies farther off than the samples do.
+        rate = xp.where(rate * size > spread, ratio(spread, size), rate)
         idle, least = np.where(error < 0.9 * least, 0, idle + 1), np.fmin(error, least)
         stalled = (error < _ENOUGH) & (idle >= _PATIENCE)
         done = (error < _GOAL) | stalled | np.isnan(error) | (rounds == MAX_ROUNDS)
@@ -101,12 +104,11 @@ def _descend(
     return found, outcome
 
 
-def _error(geometry: Geometry, base: Array, slope: Array, spread: Array) -> np.ndarray:
-    """Return the slope's length over the samples' spread; NaN if it is not finite."""
-    length = xp.sqrt(geometry.squared_norm(base, slope))
-    entry, least = xp.amax(abs(slope), axis=1), _LEAST_SPREAD * geometry.scale(base)
+def _error(scale: Array, slope: Array, size: Array, spread: Array) -> np.ndarray:
+    """Return the slope's ``size`` over the samples' spread; NaN if it is not finite."""
+    entry, least = xp.amax(abs(slope), axis=1), _LEAST_SPREAD * scale
     with np.errstate(invalid="ignore"):
-        error = xp.minimum(ratio(length, spread), ratio(entry, least + entry))
+        error = xp.minimum(ratio(size, spread), ratio(entry, least + entry))
     return np.where(to_numpy(xp.isfinite(entry + spread)), to_numpy(error), np.nan)
 
 

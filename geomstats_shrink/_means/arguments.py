@@ -29,7 +29,7 @@ def check_samples(
         if len(source.shape) != 3 or not isinstance(source, ArraySource):
             raise ValueError(
                 "sites= needs an X in memory, of shape [n_samples, *space.shape]; got "
-                f"{type(X).__name__} of shape {source.shape}."
+                f"{type(X).__name__} with sites of shape {source.shape[1:-2]}."
             )
         dropped = np.zeros(n, bool) if checked is None else to_numpy(checked) == 0
         source = LabelledSource(source, labels, dropped)

@@ -38,8 +38,12 @@ def labels(table: Table, column: str, known: Sequence[str] = ()) -> list[str]:
     return [spelling[fold(cell)] for cell in table.columns[column]]
 
 
-def numbers(table: Table, column: str) -> np.ndarray | None:
-    """Return a column as numbers, or None if no cell is one."""
+def numbers(table: Table, column: str, any_unit: bool = True) -> np.ndarray | None:
+    """Return a column as numbers, or None if no cell is one.
+
+    With ``any_unit``, a column that reads two ways is accepted if one is 1000 times the
+    other throughout.
+    """
     cells = table.columns[column]
     point, comma = (np.array([_number(c, mark) for c in cells]) for mark in ".,")
     text = np.isnan(point) & np.isnan(comma)
@@ -65,7 +69,7 @@ def numbers(table: Table, column: str) -> np.ndarray | None:
     if table.delimiter != ";" and not any("," in cell for cell in cells):
         return point
     differ = point != comma
-    if differ.any() and not differ.all():
+    if differ.any() and not (any_unit and differ.all()):
         odd = int(differ.argmax())
         raise ValueError(
             f"{table.locate(column, odd)} holds {cells[odd]!r}, which may be "

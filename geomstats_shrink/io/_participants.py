@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -183,16 +183,14 @@ def _predictor(table: Table, column: str, like: Summary | None) -> np.ndarray:
                 f"{table.locate(column, row)} holds {cell!r}, but a predictor must be a "
                 "number. Correct it, or use group= for a column of labels."
             )
-    # A column such as 1,250 and 2,500 is read only up to a factor of 1000. With a cell
-    # that reads one way there is no common factor, so such a column is refused.
-    values = cells.numbers(replace(table, columns={column: [*written, "1"]}), column)
+    values = cells.numbers(table, column, any_unit=False)
     assert values is not None
-    if not like and np.ptp(values[:-1]) == 0:
+    if not like and np.ptp(values) == 0:
         raise ValueError(
             f"The predictor {column!r} is constant: it is {values[0]:g} in every row of "
             f"{table.name}. Choose a column that varies."
         )
-    return values[:-1]
+    return values
 
 
 def _is_number(table: Table, column: str, position: int) -> bool:

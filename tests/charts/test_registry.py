@@ -57,8 +57,8 @@ def test_a_subclass_that_changes_distances_does_not_inherit_a_wrong_chart():
         FullRankCorrelationMatrices(3),
     ],
 )
-def test_a_curved_metric_is_refused_with_the_ways_out(space):
-    with pytest.raises(ValueError, match=r"no chart.*OffLogMetric.*register_chart"):
+def test_a_curved_metric_has_no_chart(space):
+    with pytest.raises(ValueError, match=r"no chart.*fit needs none.*register_chart"):
         get_chart(space)
 
 

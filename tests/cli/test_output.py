@@ -45,7 +45,7 @@ def contents(folder):
 
 def test_the_report_is_self_contained(shell, cohort, drawn):
     page = Page(shell(COMPARE).report)
-    assert len(page.links) == 4 + 2 * 4  # two clusters, each in two measures
+    assert len(page.links) == 4 + 2 * 6  # two clusters, each in three measures
     for link in page.links:
         kind, _, data = link.partition(",")
         assert kind == "data:image/png;base64"

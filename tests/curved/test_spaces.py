@@ -4,12 +4,14 @@ import geomstats.backend as gs
 import numpy as np
 import pytest
 from geomstats.geometry.euclidean import Euclidean
+from geomstats.geometry.full_rank_correlation_matrices import FullRankCorrelationMatrices
 from geomstats.geometry.hypersphere import Hypersphere
 from geomstats.geometry.nfold_manifold import NFoldManifold
 from geomstats.geometry.spd_matrices import SPDMatrices
 from geomstats.geometry.special_orthogonal import SpecialOrthogonal
 from scipy.spatial.transform import Rotation
 
+from examples.benchmarks._spaces import SPACES, call, scaled, scatter, study
 from geomstats_shrink import (
     SiteFrechetMean,
     SureAutoFrechetMean,
@@ -21,7 +23,6 @@ from geomstats_shrink import (
 )
 from geomstats_shrink._curved import descent
 from geomstats_shrink.simulation import mean_loss
-from tests.curved.spaces import SPACES, call, scaled, scatter, study
 from tests.groups.studies import assert_matches_manova
 from tests.support import (
     assert_close,
@@ -285,3 +286,10 @@ def test_gradients_are_refused_where_they_could_be_wrong(rng):
     space, X, _ = study("sphere", rng, 3, (2,))
     with pytest.raises(ValueError, match=r"Gradients cannot flow .* Detach X"):
         SiteFrechetMean(space).fit(gs.array(X).requires_grad_())
+
+
+@numpy_only
+def test_a_metric_that_geomstats_cannot_run_is_refused_with_a_way_out():
+    X = np.array([[[1, r], [r, 1]] for r in (0.1, 0.3)])
+    with pytest.raises(ValueError, match=r"cannot run this metric's log .* OffLogMetric"):
+        SiteFrechetMean(FullRankCorrelationMatrices(2)).fit(X)

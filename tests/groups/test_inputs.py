@@ -98,10 +98,8 @@ def test_any_two_labels(X, kind, names):
     assert_close(test.t2_, group_test().fit(X, Y).t2_)
 
 
-def test_a_curved_metric_is_refused_or_tested_in_a_tangent_chart(rng):
+def test_a_curved_metric_can_be_tested_in_a_tangent_chart(rng):
     X, y, _ = study(rng, (8, 8), (1,))
-    with pytest.raises(ValueError, match="log_euclidean_spd"):
-        TweedieGroupTest(SPDMatrices(2)).fit(X, y)
     test, A = TweedieGroupTest(SPDMatrices(2), chart="tangent", method="mom"), X[0, 0]
     assert_close(clone(test).fit(A @ X @ A, y).t2_, test.fit(X, y).t2_, rtol=1e-5)
 

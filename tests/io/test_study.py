@@ -259,3 +259,13 @@ def test_a_client_reads_and_fits_and_stays_open(X):
 def test_bad_arguments(X, arguments, error, message):
     with pytest.raises(error, match=message):
         open_study(**{"files": NAMES, **arguments})
+
+
+def test_reads_chosen_sites_in_any_order(rng, tmp_path):
+    X = random_study(rng, 3, (2, 3), 2)
+    X[1, 0, 1] *= -1
+    np.save(tmp_path / "X.npy", X)
+    study = open_study(tmp_path / "X.npy", np.arange(6).reshape(2, 3) != 4)
+    expected = X[1].reshape(6, 2, 2)[np.array([[5, 1], [4, 5]])]
+    expected[0, 1] = expected[1, 0] = np.nan
+    assert_close(study.read(1, [[5, 1], [4, 5]]), expected, gaps=True)

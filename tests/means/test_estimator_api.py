@@ -107,9 +107,8 @@ def test_editing_the_input_or_a_result_changes_no_other_result(rng, method):
 @pytest.mark.parametrize(
     ("params", "message"),
     [
-        ({"space": SPDMatrices(3)}, r"SPDAffineMetric has no chart.*euclidean_spd\(3\)"),
         ({"space": SPDMatrices(3, equip=False)}, "equipped with a metric"),
-        ({"space": Hypersphere(2)}, "N x N matrices"),
+        ({"space": Hypersphere(2)}, "not on the manifold"),
         ({"space": 3}, r"such as log_euclidean_spd\(3\)"),
         ({"on_invalid": "drop"}, "on_invalid must be one of 'raise', 'omit', 'clip'"),
         ({"n_jobs": 0}, "n_jobs must be"),

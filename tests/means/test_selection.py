@@ -143,7 +143,7 @@ def test_a_site_with_two_samples_has_a_mean_but_no_covariance(rng):
         ((4,), {"weights": [1, -1, 1]}, r"weights\[1\] is -1"),
         ((4,), {"weights": [1, 1, np.nan]}, r"weights\[2\] is nan"),
         ((4,), {"weights": [0, 0, 0]}, "All weights are zero"),
-        ((4,), {"sites": [0, 0, 1]}, r"\[n_samples, N, N\]"),
+        ((4,), {"sites": [0, 0, 1]}, r"\[n_samples, \*space.shape\]"),
         ((), {"sites": [0, 1]}, "one label per sample"),
         ((), {"sites": ["a", None, "b"]}, "no label for sample 1"),
         ((), {"sites": ["a", "b", np.nan]}, "no label for sample 2"),

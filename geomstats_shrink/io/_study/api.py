@@ -1,5 +1,6 @@
 """`open_study`, and the study that it returns."""
 
+import math
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import AbstractContextManager
@@ -183,15 +184,32 @@ class FileStudy(Readable, AbstractContextManager["FileStudy"]):
         encoder = self._encoder(self._on_invalid, space)
         return assess(self._survey, encoder, self._grid.site)
 
-    def read(self, subject: int) -> np.ndarray:
-        """Return one subject's matrices, with NaN outside the mask and where invalid."""
-        sites = Sites.of(self._grid.shape, self.mask)
-        values = self._survey.records[subject].subject.matrices(sites.index, clip=False)
-        _, valid, _ = self._encoder("omit")(values[None])
-        kept = np.ones(len(sites), bool) if valid is None else to_numpy(valid[0]) > 0
-        found = np.full(self.shape[1:], np.nan, self._grid.dtype)
-        found.reshape(-1, *self.shape[-2:])[sites.index[kept]] = values[kept]
-        return found
+    def read(self, subject: int, sites: ArrayLike | None = None) -> np.ndarray:
+        """Return one subject's matrices, with NaN outside the mask and where invalid.
+
+        Parameters
+        ----------
+        subject : int
+        sites : array-like of int, optional
+            Flat positions in the grid, if only those are wanted.
+
+        Returns
+        -------
+        ndarray, shape=[*site_shape, N, N] or [*sites.shape, N, N]
+        """
+        every = np.arange(math.prod(self._grid.shape))
+        asked = (
+            every.reshape(self._grid.shape) if sites is None else every[to_numpy(sites)]
+        )
+        found = np.full((asked.size, *self.shape[-2:]), np.nan, self._grid.dtype)
+        rows = np.flatnonzero(self.mask.flat[asked.ravel()])
+        if len(rows):
+            index, places = np.unique(asked.flat[rows], return_inverse=True)
+            values = self._survey.records[subject].subject.matrices(index, clip=False)
+            _, valid, _ = self._encoder("omit")(values[None])
+            kept = slice(None) if valid is None else to_numpy(valid[0])[places] > 0
+            found[rows[kept]] = values[places[kept]]
+        return found.reshape((*asked.shape, *self.shape[-2:]))
 
     def take(self, subjects: ArrayLike) -> "FileStudy":
         """Return the study of some subjects, given by position or by boolean flags.
