@@ -31,7 +31,7 @@ def unit(vectors):
 
 
 def directions():
-    """Return the finger bones' directions [52, 15, 3] in both ways, and each hand's pose."""
+    """Return the bones' directions [52, 15, 3] in both ways, and each hand's pose."""
     joints, pose, bones = map(np.asarray, load_hands())
     every = unit(joints[:, bones[:, 1]] - joints[:, bones[:, 0]])
     outer = bones[:, 0] > 1  # bone k ends at joint k + 1, and 0 and 1 are wrist and palm
