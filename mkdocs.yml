@@ -37,6 +37,7 @@ nav:
       - large-studies.md
       - backends.md
       - metrics.md
+      - curved.md
       - geomstats.md
   - Background:
       - method.md

@@ -23,7 +23,8 @@ class TweedieRegressionTest(TweedieTest):
     Parameters
     ----------
     space : Manifold
-        The space and its metric, such as ``log_euclidean_spd(3)``.
+        The space and its metric, such as ``log_euclidean_spd(3)``, ``SPDMatrices(3)`` or
+        any other of geomstats. Below, ``N, N`` stands for the shape of its points.
     method : {"npmle", "lindsey", "mom"}
         How to estimate non-centralities; see `estimate_noncentrality`.
     moderated : bool
@@ -46,7 +47,8 @@ class TweedieRegressionTest(TweedieTest):
     on_invalid : {"raise", "omit", "clip"}
         What to do with a matrix that is not finite and positive definite.
     chart : None, "tangent" or Chart
-        The coordinates to work in. The default is the chart registered for the metric.
+        The coordinates to work in. The default is the metric's own chart if it has one,
+        and else the tangent space at each site's exact mean.
     n_jobs : int, optional
         The number of threads: by default one per core, up to 8.
 
@@ -79,7 +81,10 @@ class TweedieRegressionTest(TweedieTest):
     summary_ : Summary
         Counts, means and scatter of all the samples seen.
     chart_ : Chart
-        The chart in use.
+        The chart in use, if one serves all sites.
+    tangent_basis_ : array, shape=[*site_shape, q, N, N]
+        For a metric with no chart, the orthonormal tangent vectors that coordinates refer
+        to. They lie at each site's Fréchet mean of all samples.
 
     References
     ----------

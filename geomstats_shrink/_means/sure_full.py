@@ -93,7 +93,8 @@ class SureFullFrechetMean(CommonTargetMean):
     Parameters
     ----------
     space : Manifold
-        The space and its metric, such as ``log_euclidean_spd(3)``.
+        The space and its metric, such as ``log_euclidean_spd(3)``, ``SPDMatrices(3)`` or
+        any other of geomstats. Below, ``N, N`` stands for the shape of its points.
     robust : bool
         Whether to learn a weight for each sample, which is small if it lies far from the
         others over all sites. It needs ``fit``, and 3 or more samples to have an effect.
@@ -102,9 +103,9 @@ class SureFullFrechetMean(CommonTargetMean):
         input, treat that observation as missing at its site, or floor its eigenvalues
         at 1e-6 times its norm and warn.
     chart : None, "tangent" or Chart
-        The coordinates to work in. The default is the chart registered for the metric.
-        ``"tangent"`` is the tangent space at the grand mean, an approximation for
-        ``SPDAffineMetric``.
+        The coordinates to work in. The default is the metric's own chart if it has one,
+        and else the tangent space at each site's exact mean. ``"tangent"`` is one tangent
+        space for all sites, an approximation for ``SPDAffineMetric``.
     n_jobs : int, optional
         The number of threads: by default one per core, up to 8. As in joblib, -1 is
         every core and -2 is all but one.
@@ -152,7 +153,10 @@ class SureFullFrechetMean(CommonTargetMean):
     summary_ : Summary
         Counts, means and scatter of all the samples seen.
     chart_ : Chart
-        The chart in use.
+        The chart in use, if one serves all sites.
+    tangent_basis_ : array, shape=[*site_shape, q, N, N]
+        For a metric with no chart, the orthonormal tangent vectors that coordinates refer
+        to. They lie at each site's Fréchet mean of all samples.
 
     References
     ----------

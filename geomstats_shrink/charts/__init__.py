@@ -1,7 +1,7 @@
-"""Charts: all that the estimators know about a metric.
+"""Charts: the closed forms of flat metrics.
 
-A chart is an isometry between a manifold and R^q. Register one for your metric, and
-every estimator and the group test work with it.
+A chart is an isometry between a manifold and R^q. Without one, means are found by
+iteration. Register one for your metric to gain speed, streaming and stored summaries.
 """
 
 from geomstats.geometry import full_rank_correlation_matrices as _corr
