@@ -53,12 +53,18 @@ def call(space, name, first, second):
 
 
 def scatter(space, rng, base, distance, shape):
-    """Draw points ``[*shape, ...]`` about ``base``, at this root mean square distance."""
+    """Draw points ``[*shape, ...]`` about ``base``, at this root mean square distance.
+
+    A step's direction is that of a Gaussian among the points' numbers, and its length
+    that of a Gaussian in the tangent space. So all sites are equally noisy.
+    """
     base = np.broadcast_to(base, (*shape, *space.shape))
     flat = gs.array(base.reshape(-1, *space.shape).copy())
     steps = space.to_tangent(gs.array(rng.standard_normal(tuple(flat.shape))), flat)
     steps = np.asarray(steps).reshape(base.shape)
-    steps = steps * distance / np.sqrt(call(space, "squared_norm", steps, base).mean())
+    wanted = distance**2 * rng.chisquare(space.dim, shape) / space.dim
+    factors = np.sqrt(wanted / call(space, "squared_norm", steps, base))
+    steps = steps * factors.reshape(*shape, *[1] * len(space.shape))
     return call(space, "exp", steps, base)
 
 
