@@ -32,7 +32,9 @@ def unit(vectors):
 
 def directions():
     """Return the bones' directions [52, 15, 3] in both ways, and each hand's pose."""
-    joints, pose, bones = map(np.asarray, load_hands())
+    with warnings.catch_warnings():  # on torch, geomstats wraps a read-only array
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        joints, pose, bones = map(np.asarray, load_hands())
     every = unit(joints[:, bones[:, 1]] - joints[:, bones[:, 0]])
     outer = bones[:, 0] > 1  # bone k ends at joint k + 1, and 0 and 1 are wrist and palm
     own, before = every[:, outer], every[:, bones[outer, 0] - 1]

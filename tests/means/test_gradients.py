@@ -208,7 +208,7 @@ def test_work_is_allocated_on_the_device_of_the_input(rng, method, n, monkeypatc
     expected = fit(method, X, weights, mask, on_invalid="omit")
     mean = method(expected.space, on_invalid="omit", n_jobs=1)
     # The check of the chart runs geomstats' own code, on two fixed points.
-    monkeypatch.setattr(_engine, "get_chart", lambda space: expected.chart_)
+    monkeypatch.setattr(_engine, "find_chart", lambda space: expected.chart_)
     inputs = native(X).requires_grad_()
     with xp.device("meta"):
         outputs(mean.fit(inputs, weights=weights, mask=mask)).sum().backward()
