@@ -1,10 +1,14 @@
 """Shrinkage estimates of SPD means and covariances, and group tests, for geomstats."""
 
+from geomstats_shrink._connectomes.connectivity import SureConnectivity
+from geomstats_shrink._connectomes.networks import SubNetworks, sub_networks
+from geomstats_shrink._connectomes.whole_matrix import WholeMatrixTest
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._groups.estimator import TweedieGroupTest
 from geomstats_shrink._groups.regression import TweedieRegressionTest
 from geomstats_shrink._groups.selection import box_smooth
 from geomstats_shrink._means.auto import SureAutoFrechetMean
+from geomstats_shrink._means.classifier import SureMinimumDistanceToMean
 from geomstats_shrink._means.plain import SiteFrechetMean
 from geomstats_shrink._means.sure_fm import SureFrechetMean
 from geomstats_shrink._means.sure_full import SureFullFrechetMean
@@ -20,14 +24,19 @@ __version__ = "0.1.0"
 __all__ = [
     "NoncentralityFit",
     "SiteFrechetMean",
+    "SubNetworks",
     "Summary",
     "SureAutoFrechetMean",
+    "SureConnectivity",
     "SureFrechetMean",
     "SureFullFrechetMean",
+    "SureMinimumDistanceToMean",
     "TweedieGroupTest",
     "TweedieRegressionTest",
+    "WholeMatrixTest",
     "box_smooth",
     "estimate_noncentrality",
     "fit_noncentrality",
     "log_euclidean_spd",
+    "sub_networks",
 ]

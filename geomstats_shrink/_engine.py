@@ -104,24 +104,39 @@ def map_sites(
 
 
 class Block(NamedTuple):
-    """The ``samples`` of a tile, and its ``z`` and ``valid`` as `Encoder` gives them."""
+    """The ``samples`` of a tile, and all that an `Encoder` gives for them."""
 
     samples: np.ndarray
     z: Array
     valid: Array | None
+    codes: np.ndarray | None
 
 
 def coordinates(
     source: Source, sites: Sites, weights: Array | None, params: Params
-) -> list[Block]:
-    """Read all samples at these sites into memory."""
+) -> tuple[list[Block], Chart]:
+    """Read all samples at these sites into memory. Also returns their chart."""
     chart = _chart(source, sites, weights, params)
-    job = partial(_encode, encoder_for(chart, params.on_invalid, source.dtype))
-    found = source.map(job, sites.index, thread_limit(chart, params), None)
+    encoder = encoder_for(chart, params.on_invalid, source.dtype, doubts=True)
+    found = source.map(
+        partial(_encode, encoder), sites.index, thread_limit(chart, params), None
+    )
     return [  # Dask's workers may run the other backend
-        Block(samples, as_float64(z), None if valid is None else as_float64(valid))
-        for _, (samples, z, valid) in found
-    ]
+        Block(samples, as_float64(z), None if valid is None else as_float64(valid), codes)
+        for _, (samples, z, valid, codes) in found
+    ], chart
+
+
+def every_sample(source: Source, params: Params) -> tuple[Array, Chart]:
+    """Return the coordinates ``[n, q]`` of a source of one site, or refuse a gap."""
+    sites, policy = source.sites(None), params.on_invalid
+    lenient = Params(**vars(params) | {"on_invalid": policy.replace("raise", "omit")})
+    ((samples, z, valid, codes),), chart = coordinates(source, sites, None, lenient)
+    faults = Faults() if codes is None else Faults.of(codes, samples, sites.index)
+    if valid is not None:
+        faults.refuse_gaps(policy, valid, source.locate)
+    source.review(faults, sites, policy, len(samples))
+    return z[:, 0], chart
 
 
 def _chart(source: Source, sites: Sites, weights: Array | None, params: Params) -> Chart:
@@ -224,7 +239,7 @@ def _reduce_tile(
 
 
 def _encode(encoder: Encoder, tile: Tile) -> tuple[Any, ...]:
-    return tile.samples, *encoder.at(tile.rows)(tile.load())[:2]
+    return tile.samples, *encoder.at(tile.rows)(tile.load())
 
 
 def _apply(encoder: Encoder, function: Callable[..., R], tile: Tile) -> R:

@@ -33,6 +33,7 @@ LAYERS = [
     "_site_means _engine",
     "_rules _adaptive _noncentrality _result _estimator",
     "_means _groups",
+    "_connectomes",
     "__init__ simulation diffusion",
     "io plotting",
     "_cli",

@@ -116,8 +116,8 @@ def _atlas_options(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="*",
         metavar="FILE",
-        help="one NIfTI, .npy or .npz file per subject; or a single .npy or .npz stack "
-        "[subjects, ..., N, N]",
+        help="one tensor image, array, matrix or time series per subject; or a single "
+        ".npy, .npz or .mat stack [subjects, ..., N, N]",
     )
     add = parser.add_argument_group("estimator").add_argument
     add(
@@ -150,9 +150,7 @@ def _design_options(parser: argparse.ArgumentParser) -> None:
     add, source = group.add_argument, group.add_mutually_exclusive_group().add_argument
     columns: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "COLUMN"}
     source("--images", metavar="COLUMN", help="each scan's file, relative to the table")
-    source(
-        "--stack", metavar="FILE", help="or a .npy or .npz stack, in the table's order"
-    )
+    source("--stack", metavar="FILE", help="or one array file, in the table's order")
     tested = group.add_mutually_exclusive_group().add_argument
     tested("--group", metavar="COLUMN", help="two or more groups or conditions")
     tested("--predictor", metavar="COLUMN", help="or a number, such as age")
@@ -180,6 +178,12 @@ def _test_options(parser: argparse.ArgumentParser) -> None:
         help=f"for family-wise p-values; 0 for none (default: {PERMUTATIONS})",
     )
     add("--seed", type=_integer(0), default=0, metavar="N", help="(default: 0)")
+    add(
+        "--whole-matrix",
+        action="store_true",
+        help="with one matrix per subject, test it, its regions and its edges by "
+        "permutation (default: where the subjects are too few for Hotelling's test)",
+    )
     add("--tfce", action="store_true", help="use threshold-free cluster enhancement")
     add("--moderated", action="store_true", help="shrink covariances, for small studies")
     add(
@@ -222,7 +226,7 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
         choices=("fsl", "mrtrix", "nifti"),
         help="the order of components (default: inferred)",
     )
-    add("--key", metavar="NAME", help="the array to take from .npz files")
+    add("--key", metavar="NAME", help="the array to take from .npz or .mat files")
     add(
         "--metric",
         choices=METRICS,
@@ -236,6 +240,31 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
         choices=("raise", "omit", "clip"),
         default="omit",
         help="what to do with failed fits (default: omit them at their voxel)",
+    )
+    add = parser.add_argument_group("connectomes").add_argument
+    add(
+        "--content",
+        choices=("matrices", "no-diagonal", "fisher-z", "time-series", "series-in-rows"),
+        help="what each subject's table holds (default: matrices if it is square, else "
+        "time series)",
+    )
+    add("--regions", metavar="FILE", help="the regions' names (default: the files' own)")
+    add(
+        "--drop-regions",
+        nargs="*",
+        metavar="NAME",
+        help="leave these regions out; with no name, those that some subject lacks",
+    )
+    add(
+        "--shrink-series",
+        action="store_true",
+        help="shrink each subject's correlations toward the group's",
+    )
+    add(
+        "--sub-networks",
+        type=_integer(2),
+        metavar="SIZE",
+        help="make a site of every set of so many regions",
     )
     add = parser.add_argument_group("large studies").add_argument
     add("--save-summary", action="store_true", help="also write stored_summary.npz")

@@ -102,7 +102,7 @@ def _publish(mean: Any, job: Run) -> str:
     options, mask = job.options, job.study.mask
     maps = {"mean": np.asarray(mean.estimate_)}
     name = "mean_tensor" if job.is_image else "mean"
-    job.add_map(name, maps["mean"], "The estimated means, stored as the inputs are.")
+    job.add_matrix(name, maps["mean"], "The estimated means, stored as the inputs are.")
     if job.is_image:
         fa = np.zeros(mask.shape, np.float32)
         fa[mask] = fractional_anisotropy(maps["mean"][mask])

@@ -25,9 +25,9 @@ class Findings(NamedTuple):
 def find_sites(job: Run, selected: np.ndarray, score: np.ndarray) -> Findings:
     """List the selected sites, that of highest ``score`` first."""
     sites = _ranked(selected, score)
-    return Findings(
-        "selected", selected, sites, ["site"], [(job.locate(s),) for s in sites]
-    )
+    columns = ["site", *["regions"] * bool(job.network(0))]
+    places = [(job.locate(site), job.network(site))[: len(columns)] for site in sites]
+    return Findings("selected", selected, sites, columns, places)
 
 
 def find_clusters(job: Run, selected: np.ndarray, score: np.ndarray) -> Findings:

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from geomstats_shrink import TweedieGroupTest, TweedieRegressionTest
+from geomstats_shrink._cli import whole_matrix
 from geomstats_shrink._cli.comparison import publish
 from geomstats_shrink._cli.messages import one_line, say, warn
 from geomstats_shrink._cli.run import Run
@@ -16,6 +17,8 @@ from geomstats_shrink.io import Participants, read_participants
 
 PERMUTATIONS = 5000
 
+# How the library's refusals start, when a matrix has too many entries for the subjects.
+_TOO_LARGE = ("Too few samples", "The test needs 1 x", "moderated=True learns")
 _COLUMNS = ("group", "predictor", "images", "covariates", "factors", "pairs", "blocks")
 
 
@@ -40,7 +43,20 @@ def run(job: Run) -> str:
         job.study = job.study.take(people.kept)
     if options.tracts is not None:
         check_tracts(job)
-    return publish(_fit(job, people), people, job)
+    if not options.whole_matrix:
+        try:
+            test = _fit(job, people)
+        except ValueError as error:
+            if job.study.shape[1:-2] or not str(error).startswith(_TOO_LARGE):
+                raise
+            reason = "There are too few subjects for Hotelling's test of one matrix. "
+            whole_matrix.check_options(job, reason)
+            say(f"{reason}The whole-matrix test is run in its place.")
+        else:
+            return publish(test, people, job)
+    whole_matrix.check_options(job)
+    assert people  # without a table there are stored summaries, which were refused
+    return whole_matrix.run(job, people)
 
 
 def _settle(options: Namespace) -> None:

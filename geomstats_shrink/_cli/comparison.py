@@ -71,6 +71,7 @@ def publish(test: Any, people: Participants | None, job: Run) -> str:
     )
     if exhibits.peaks:
         where = "the peak of cluster 1" if job.holds_tensors else "the first"
+        where = exhibits.rows[0].get("regions", where)
         outcome += f" At {where}: {exhibits.rows[0]['finding']}."
     return outcome
 
@@ -142,7 +143,7 @@ def _add_findings(
         finders.append(clusters.find_runs)
     for find in finders:
         findings = find(job, selected, score)
-        statements = state(fit, measures, findings.peaks)
+        statements = state(fit, measures, findings.peaks, job.study.regions)
         columns = [*findings.columns, *maps, *["finding"] * bool(fit.contrasts)]
         rows = [
             dict(zip(findings.columns, place, strict=True))

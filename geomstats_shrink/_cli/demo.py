@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from glob import glob
-from itertools import combinations
 from pathlib import Path
 
 import numpy as np
@@ -21,12 +20,10 @@ SIMULATED = (
 )
 REAL = (
     "Real data. The functional connectomes that ship with geomstats (46 controls, 40 "
-    "patients with schizophrenia; MLSP 2014 challenge). Each site is one of the 3276 "
-    "sub-networks of 3 of the 28 regions, as listed in data/networks.tsv. The atlas "
-    "is of the first 5 controls."
+    "patients with schizophrenia; MLSP 2014 challenge). Their 28 regions come without "
+    "names, so they are numbered. The atlas is of the first 5 controls."
 )
 _SEED = 0
-_REGIONS = 28
 
 
 def run(folder: Path, execute: Callable[[list[str]], str]) -> str:
@@ -83,20 +80,16 @@ def _write_tensors(data: Path) -> list[str]:
 
 
 def _write_connectomes(data: Path) -> list[str]:
-    triangles, _, labels = map(np.asarray, load_connectomes(as_vectors=True))
-    upper = np.zeros((len(labels), _REGIONS, _REGIONS))
-    upper[(slice(None), *np.triu_indices(_REGIONS, 1))] = triangles
-    correlations = upper + upper.swapaxes(1, 2) + np.eye(_REGIONS)
-    triples = np.array(list(combinations(range(_REGIONS), 3)))
-    stack = correlations[:, triples[:, :, None], triples[:, None]].astype(np.float32)
-    np.save(data / "connectomes.npy", stack)
-    np.save(data / "five-controls.npy", stack[labels == 0][:5])
-    sites = [{"site": i, "regions": str(t)} for i, t in enumerate(triples.tolist())]
-    write_table(data / "networks.tsv", ["site", "regions"], sites)
+    halved, _, labels = map(np.asarray, load_connectomes())
+    correlations = 2 * halved - np.eye(halved.shape[-1])
+    np.save(data / "connectomes.npy", correlations)
+    np.save(data / "five-controls.npy", correlations[labels == 0][:5])
     rows = [{"group": "patient" if label else "control"} for label in labels]
     write_table(data / "connectomes.tsv", ["group"], rows)
     return [
-        "atlas data/five-controls.npy -o connectome-atlas",
+        "atlas data/five-controls.npy --sub-networks 3 -o connectome-atlas",
         "compare data/connectomes.tsv --stack data/connectomes.npy --group group "
-        "--permutations 999 -o connectome-compare",
+        "-o connectome-compare",
+        "compare data/connectomes.tsv --stack data/connectomes.npy --group group "
+        "--sub-networks 3 --permutations 999 -o connectome-networks",
     ]

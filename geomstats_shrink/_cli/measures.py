@@ -29,6 +29,13 @@ class Measure(NamedTuple):
     family: str
     of: Function
     scale: Function | None = None
+    ends: tuple[int, int] | None = None
+
+    def between(self, regions: np.ndarray | None) -> "Measure":
+        """Call an entry by the names of its row and column, if they have any."""
+        if regions is None or self.ends is None:
+            return self
+        return self._replace(name=f"entry ({', '.join(regions[list(self.ends)])})")
 
 
 def tensor_measures(n: int) -> list[Measure]:
@@ -69,4 +76,5 @@ def _entry(i: int, j: int) -> Measure:
         return np.sqrt(np.abs(m[..., i, i] * m[..., j, j]))
 
     name = f"entry ({i}, {j})"
-    return Measure(name, name, "entry", lambda m: m[..., i, j], None if i == j else scale)
+    relative = None if i == j else scale
+    return Measure(name, name, "entry", lambda m: m[..., i, j], relative, (i, j))

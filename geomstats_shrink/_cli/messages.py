@@ -9,10 +9,14 @@ from contextlib import contextmanager
 LOG = logging.getLogger("geomstats_shrink")
 
 _FLAGS = {
-    r"\b(layout|method)='(\w+)'": r"--\1 \2",
+    r"\b(layout|method|content)='([\w-]+)'": r"--\1 \2",
     r"\bon_invalid='(\w+)'": r"--on-invalid \1",
-    r"\b(layout|mask|key|factors|levels|scheduler)=(?=[ .,])": r"--\1",
+    r"\b(layout|mask|key|factors|levels|scheduler|content|regions)=(?=[ .,])": r"--\1",
     r"\b(group|predictor|pairs)=(?=[ .,])": r"--\1",
+    r"\b(drop|shrink|sub)_(regions|series|networks)\b(=True|=)?": r"--\1-\2",
+    r"\bUse TweedieGroupTest for many sites": "Drop --whole-matrix",
+    r"\bWholeMatrixTest\b": "--whole-matrix",
+    r"\bSureConnectivity\b": "--shrink-series",
     r"\bTweedieRegressionTest\b": "--predictor",
     r"\bTweedieGroupTest\b": "--group",
     r"\bIf y is\b": "If the column is",

@@ -148,10 +148,19 @@ def write_table(
     path: Path, columns: Sequence[str], rows: Sequence[dict[str, Any]]
 ) -> None:
     """Write a TSV file in which no text can be taken for a formula."""
+    _write_rows(path, [columns, *([row[column] for column in columns] for row in rows)])
+
+
+def write_matrix(path: Path, names: list[str], matrix: np.ndarray) -> None:
+    """Write a matrix as a TSV file, with names for its rows and columns."""
+    rows = ([name, *row] for name, row in zip(names, matrix, strict=True))
+    _write_rows(path, [["region", *names], *rows])
+
+
+def _write_rows(path: Path, rows: Sequence[Sequence[Any]]) -> None:
     with path.open("w", encoding="utf-8", errors="replace", newline="") as file:
         writer = csv.writer(file, delimiter="\t", lineterminator="\n")
-        writer.writerow(columns)
-        writer.writerows([_cell(row[column]) for column in columns] for row in rows)
+        writer.writerows(map(_cell, row) for row in rows)
 
 
 def _cell(value: Any) -> str:

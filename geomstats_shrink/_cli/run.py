@@ -42,7 +42,7 @@ class Run(ExitStack):
     def open(self, files: Sequence[str], other: str | None) -> None:
         """Check the headers of the subjects' files. ``other`` is a further input."""
         options, tangent = self.options, self.options.metric == TANGENT
-        inputs = *files, other, options.mask, *options.add_summary
+        inputs = *files, other, options.mask, options.regions, *options.add_summary
         output.check_inputs_outside(options.output, inputs)
         if options.metric in CURVED and (self.stored or options.save_summary):
             raise ValueError(
@@ -56,6 +56,11 @@ class Run(ExitStack):
             options.mask,
             options.layout,
             key=options.key,
+            content=options.content,
+            regions=options.regions,
+            drop_regions=options.drop_regions or options.drop_regions == [],
+            shrink_series=options.shrink_series,
+            sub_networks=options.sub_networks,
             like=self.stored,
             on_invalid=options.on_invalid,
             lazy=True,  # so that a bad design is refused before any subject is read
@@ -68,6 +73,8 @@ class Run(ExitStack):
         tracts = getattr(options, "tracts", None) is not None
         self.holds_tensors = self.is_image or tracts
         self.site = "voxel" if self.is_image else "node" if tracts else "site"
+        if (names := self.study.regions) is not None and names.ndim == 2:
+            self.site = self.site if (names == names[0]).all() else "sub-network"
         self.background = 0 if self.is_image else np.nan  # where a map has no result
         self.estimator_options: dict[str, Any] = {
             "space": make_space(options.metric, size),
@@ -111,6 +118,11 @@ class Run(ExitStack):
         shape = self.study.shape[1:-2]
         return str(tuple(map(int, np.unravel_index(site, shape))) if shape[1:] else site)
 
+    def network(self, site: int) -> str | None:
+        """Name a site by its regions, if it is a sub-network."""
+        names: Any = self.study.regions
+        return " + ".join(names[site]) if self.site == "sub-network" else None
+
     def add_file(self, name: str, meaning: str) -> Path:
         """List a file in the report, and return where to write it."""
         self.files.append({"name": name, "meaning": meaning})
@@ -122,16 +134,26 @@ class Run(ExitStack):
         write = self.study.write_map
         self._writing.append(self._pool.submit(write, path, values, outside=outside))
 
+    def add_matrix(self, name: str, values: Any, meaning: str) -> None:
+        """Write a map. If it is one matrix, also write it as a table with names."""
+        self.add_map(name, values, meaning)
+        if not self.study.shape[1:-2]:
+            names: Any = self.study.regions
+            if names is None:
+                names = [f"region {k}" for k in range(len(values))]
+            path = self.add_file(f"{name}.tsv", "The same, as a table.")
+            output.write_matrix(path, list(names), np.asarray(values))
+
     def finish(
         self,
-        summary: Summary,
+        summary: Summary | None,
         fitted: dict[str, Any],
         columns: dict[str, Any],
         **shown: Any,
     ) -> None:
         """Write the quality table with more ``columns``, the report and the record."""
         options, study = self.options, self.study
-        if options.save_summary:
+        if summary and options.save_summary:
             meaning = "Counts, means and scatter, for --add-summary."
             save_summary(summary, self.add_file(STORED, meaning))
         record: dict[str, Any] = {
@@ -148,6 +170,7 @@ class Run(ExitStack):
                 "affine": study.affine,
                 "layout": study.layout,
                 "layout_evidence": study.layout_evidence,
+                "notes": study.notes,
                 "mask": f"from {self.mask_file}" if self.mask_file else _DEFAULT_MASK,
                 "n_sites": study.mask.sum(),
                 "subjects": self._assess(columns),
@@ -160,7 +183,8 @@ class Run(ExitStack):
         )
         shown |= {"job": self, "site": self.site, "metric": METRICS[options.metric].title}
         slices = Slices(study, self.affine_mm) if self.is_image else None
-        write_report(self.folder, options.command, slices=slices, **record, **shown)
+        template = shown.pop("template", options.command)
+        write_report(self.folder, template, slices=slices, **record, **shown)
         for written in self._writing:
             written.result()
         output.write_summary(self.folder, record)
@@ -176,7 +200,9 @@ class Run(ExitStack):
         if flagged := [row for row in rows if row["flags"]]:
             warn(
                 f"{count(len(flagged), 'subject')} flagged in the quality table, first "
-                f"{flagged[0]['subject']} ({flagged[0]['flags']}). None was left out."
+                f"{flagged[0]['subject']} ({flagged[0]['flags']})."
+                + " None was left out."
+                * all(row["valid"] for row in flagged)
             )
         return rows
 

@@ -21,7 +21,9 @@ class Statement(NamedTuple):
     words: str
 
 
-def state(fit: Fit, measures: list[Measure], sites: np.ndarray) -> list[list[Statement]]:
+def state(
+    fit: Fit, measures: list[Measure], sites: np.ndarray, regions: np.ndarray | None
+) -> list[list[Statement]]:
     """Return for each flat site a statement of each contrast, the largest first."""
     found: list[list[Statement]] = [[] for _ in sites]
     for contrast in fit.contrasts:
@@ -36,12 +38,15 @@ def state(fit: Fit, measures: list[Measure], sites: np.ndarray) -> list[list[Sta
             for row in np.argsort(-np.abs(shares[:, k]), kind="stable"):
                 leaders.setdefault(measures[row].family, row)
             rows = [row for family, row in leaders.items() if family]
+            site = np.unravel_index(sites[k], fit.correction.shape)
+            own = None if regions is None else regions[site]
+            named = [measures[i].between(own) for i in rows]
             *parts, last = (
-                _phrase(measures[i], changes[i, k], shares[i, k], factor) for i in rows
+                _phrase(measure, changes[i, k], shares[i, k], factor)
+                for i, measure in zip(rows, named, strict=True)
             )
             listed = " and ".join(filter(None, [", ".join(parts), last]))
             words = f"{listed} {contrast.words}{_TURNED * bool(turned[k])}"
-            named = [measures[i] for i in rows]
             found[k].append(Statement(abs(shares[rows[0], k]), contrast, named, words))
     return [sorted(statements, key=lambda s: -s.size) for statements in found]
 

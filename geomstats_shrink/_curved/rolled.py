@@ -6,7 +6,7 @@ import numpy as np
 
 from geomstats_shrink._backend import Array, as_float64, eye, to_float, to_numpy, xp
 from geomstats_shrink._curved.geometry import Geometry
-from geomstats_shrink._linalg.symmetric import transpose, vec_size
+from geomstats_shrink._linalg.symmetric import transpose, unvec, vec_size
 from geomstats_shrink.charts._base import OntoChart
 
 
@@ -100,6 +100,9 @@ class RolledChart(OntoChart):
         if self.dual is not None:
             vectors = (as_float64(self.dual, vectors) @ vectors[..., None])[..., 0]
         return vectors + as_float64(self.origin, vectors)
+
+    def _as_matrices(self, coordinates: Array) -> Array | None:
+        return unvec(coordinates) if self.frame is None else None
 
     def _take(self, rows: np.ndarray | slice) -> "RolledChart":
         names = "base", "frame", "dual", "origin", "remote", "outcomes"

@@ -1,7 +1,8 @@
 """The frame of a study of images, as a summary records it; see docs/summary-format.md.
 
 A frame is a dict that may hold the images' ``affine``, the ``layout`` of their components
-and their typical ``diffusivity``. Images can be pooled only if these agree.
+and their typical ``diffusivity``. For matrices it may hold the names of their
+``regions``. Parts of a study can be pooled only if these agree.
 """
 
 from typing import Any
@@ -32,6 +33,11 @@ def check_same_frame(
                 f"The grids differ: their affines are up to {gap:.3g} apart. Register "
                 "all scans to one template first."
             )
+    if "regions" in known and ours["regions"] != theirs["regions"]:
+        raise ValueError(
+            f"{name} has other regions than {other}, or has them in another order. Use "
+            "the same regions and names in all parts of a study."
+        )
     if "layout" in known and ours["layout"] != theirs["layout"]:
         raise ValueError(
             f"{name} is in the {ours['layout']} layout, but {other} is in the "

@@ -29,38 +29,38 @@ def point_axes(shape: Shape) -> tuple[int, int]:
     return shape[0], math.prod(shape[1:])
 
 
-def check_matrices(X: object, point: Shape) -> tuple[Array, str]:
+def check_matrices(X: object, point: Shape, name: str = "X") -> tuple[Array, str]:
     """Return ``X`` with two axes to a point, and the precision of the results."""
     try:
         stack = as_array(X)
     except ValueError as error:
         raise ValueError(
-            "X must be rectangular. For sites with unequal counts, pass [n_samples, N, "
-            "N] with sites=labels."
+            f"{name} must be rectangular. For sites with unequal counts, pass "
+            "[n_samples, N, N] with sites=labels."
         ) from error
     dtype, shape = dtype_name(stack), tuple(stack.shape)
     if dtype in ("float16", "bfloat16"):
         raise TypeError(f"{dtype} is too coarse for these matrices. Use float32.")
     if not dtype.startswith(("float", "int", "uint")):
-        raise TypeError(f"X must hold real numbers; got dtype {dtype}.")
+        raise TypeError(f"{name} must hold real numbers; got dtype {dtype}.")
     if np.isnan(shape).any():
         raise ValueError("X has chunks of unknown size. Call X.compute_chunk_sizes().")
-    check_shape(shape, point)
+    check_shape(shape, point, name)
     if len(point) != 2:
         stack = stack.reshape((*shape[: -len(point)], *point_axes(point)))
     return stack, "float32" if dtype == "float32" else "float64"
 
 
-def check_shape(shape: Shape, point: Shape) -> None:
+def check_shape(shape: Shape, point: Shape, name: str = "X") -> None:
     """Refuse any shape but that of some samples of points of this shape."""
     if len(shape) <= len(point) or shape[-len(point) :] != tuple(point):
         axes = ", ".join(map(str, point))
         raise ValueError(
-            f"X must have shape [n_samples, *site_shape, {axes}] for this space; got "
-            f"{shape}. Samples come first, and a single one is X[None]."
+            f"{name} must have shape [n_samples, *site_shape, {axes}] for this space; "
+            f"got {shape}. Samples come first, and a single one is {name}[None]."
         )
     if 0 in shape:
-        raise ValueError(f"X is empty: it has shape {shape}.")
+        raise ValueError(f"{name} is empty: it has shape {shape}.")
 
 
 def as_array(X: Any) -> Any:

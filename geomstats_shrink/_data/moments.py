@@ -27,6 +27,11 @@ MAX_DIM = 5050
 MAX_ENTRIES = 2**29
 """Most entries (4 GiB) in one array of q x q matrices."""
 
+ONE_MATRIX = (
+    "With one large matrix per subject, test it with WholeMatrixTest, or cut it into "
+    "sites with sub_networks."
+)
+
 # Up to this dimension, products of single coordinates beat a batched matrix product.
 _SMALL_DIM = 12
 _SAMPLED_COORDINATES = 2**14
@@ -40,7 +45,7 @@ def check_matrices_fit(n_sites: int, dim: int, purpose: str) -> None:
             f"{purpose} needs {n_sites} x {dim} x {dim} numbers "
             f"({n_sites * dim**2 * 8 / 2**30:.1f} GiB). The limit is q <= {MAX_DIM} and "
             f"{MAX_ENTRIES * 8 // 2**30} GiB. Use smaller matrices, such as "
-            "sub-networks, or fewer sites; the means have no such limit."
+            f"sub-networks, or fewer sites; the means have no such limit. {ONE_MATRIX}"
         )
 
 

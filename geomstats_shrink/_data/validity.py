@@ -57,6 +57,7 @@ class Fault(IntEnum):
     OFF_MANIFOLD = 7
     UNEVEN_SCALES = 8
     NO_POINT = 9
+    ZERO_DIAGONAL = 10
 
 
 _CAUSES = {
@@ -70,8 +71,15 @@ _CAUSES = {
     Fault.UNEVEN_SCALES: "with channels on scales so far apart that rounding hides the "
     "smaller ones",
     Fault.NO_POINT: "not finite, or not on the manifold by space.belongs",
+    Fault.ZERO_DIAGONAL: "not positive definite (the diagonal is zero, where that of a "
+    "correlation matrix is 1)",
 }
-_CLIPPABLE = [Fault.INDEFINITE, Fault.RANK_DEFICIENT, Fault.UNEVEN_SCALES]
+_CLIPPABLE = [
+    Fault.INDEFINITE,
+    Fault.RANK_DEFICIENT,
+    Fault.UNEVEN_SCALES,
+    Fault.ZERO_DIAGONAL,
+]
 _RESCALE = (
     "The diagonal shows the channels' scales. If they have different units, as EEG and "
     "MEG do, divide each channel by its typical size, the same in all matrices. If a "
@@ -139,8 +147,8 @@ class Faults:
                 f"eigenvalue is below {NEAR_SINGULAR:g} of the greatest. Such "
                 "eigenvalues are mostly noise, yet they rule a logarithm or an inverse. "
                 "They come from filtered or short time series, or an average reference. "
-                "Regularise the matrices, as with sklearn.covariance.ledoit_wolf, or use "
-                "fewer regions or channels."
+                "Regularise the matrices, as SureConnectivity or "
+                "sklearn.covariance.ledoit_wolf do, or use fewer regions or channels."
             )
 
     def enforce(self, policy: str, locate: Locate) -> None:
@@ -170,6 +178,20 @@ class Faults:
                 "points: drop a channel or regularise the covariances."
             )
         raise ValueError(message)
+
+    def refuse_gaps(self, policy: str, valid: Array | None, locate: Locate) -> None:
+        """Enforce the policy where no sample may be missing."""
+        self.only(*_FATAL).enforce(policy, locate)
+        if valid is None:
+            self.only(*_CAUSES).enforce(policy, locate)
+            return
+        problem = f"{locate(int(to_numpy(valid).min(axis=1).argmin()), 0)} is missing."
+        if invalid := self.only(*_CAUSES):
+            problem = invalid.describe(locate)
+        fix = "Drop such samples"
+        if self.only(*_CLIPPABLE) and policy != "clip":
+            fix += ", or pass on_invalid='clip'"
+        raise ValueError(f"{problem} Every sample is needed here. {fix}.")
 
     def describe(self, locate: Locate) -> str:
         """Say how many matrices are invalid, which is the first, and why."""
@@ -267,12 +289,15 @@ def diagnose(chart: Chart, matrices: Array, tolerance: float) -> np.ndarray:
     if len(rest):
         matrices = matrices[rest]
         skew = largest_entry(matrices - transpose(matrices))
-        asymmetric = skew > SYMMETRY_TOLERANCE * abs(diagonal(matrices)).mean(-1)
+        scale = abs(diagonal(matrices)).mean(-1)
+        hollow = scale < SYMMETRY_TOLERANCE**2 * largest_entry(matrices)
+        scale = xp.where(hollow, largest_entry(matrices), scale)
         found = Conditioning.of(matrices, xp.linalg.eigvalsh(symmetrize(matrices)))
         with np.errstate(all="ignore"):
             moved = largest_entry(chart._project(matrices) - matrices)
         tests = {
-            Fault.ASYMMETRIC: asymmetric,
+            Fault.ASYMMETRIC: skew > SYMMETRY_TOLERANCE * scale,
+            Fault.ZERO_DIAGONAL: hollow,
             **_not_definite(found, tolerance, chart.n),
             Fault.OFF_MANIFOLD: moved > SYMMETRY_TOLERANCE,
             **_in_doubt(found, chart._eigenvalue_power),

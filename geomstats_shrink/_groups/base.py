@@ -87,7 +87,7 @@ class TweedieTest(Estimator):
         check_indexes(X=X, **rows, blocks=blocks)
         self._check_model(design.model, streamed=False)
         check_design(design, params)
-        relabellings = _relabellings(design, blocks, params)
+        relabellings = draw_relabellings(design, blocks, params)
         sites = source.sites(mask)
         if params.tfce:
             sites.check_grid("tfce=True")
@@ -187,7 +187,7 @@ class TweedieTest(Estimator):
         self._check_model(summary._model, streamed=True)
 
 
-def _relabellings(
+def draw_relabellings(
     design: LinearDesign, blocks: object, params: Params
 ) -> Relabellings | None:
     """Draw the permutations, if there are to be any."""

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from geomstats_shrink._backend import flatnonzero, to_float, to_numpy
-from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.moments import ONE_MATRIX, Moments
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Model, Summary
 from geomstats_shrink._engine import Params
@@ -20,6 +20,7 @@ from geomstats_shrink._noncentrality.api import NO_VARIANCE, describe_few_dfd
 # With more coordinates than this and too few samples for them, the test is refused at
 # once. Looking for constant directions, which might save it, would take too long.
 _MOST_SEARCHED = 1000
+_LARGEST_TENSOR = 6
 
 
 def check_unequal(model: Model, moderated: bool, n_permutations: int) -> None:
@@ -48,9 +49,16 @@ def _least_unequal(q: int) -> int:
 
 def check_design(design: LinearDesign, params: Params) -> None:
     """Refuse a design that no matrices could save, before any is read."""
-    site, model, q = design.own_moments(), design.model, params.space.dim
-    found = contrast(site, model, Rounding())
+    site, q = design.own_moments(), params.space.dim
+    found = contrast(site, design.model, Rounding())
     _check_counts(site, found, q if q > _MOST_SEARCHED else 1, q, params)
+    check_columns(design)
+
+
+def check_columns(design: LinearDesign) -> None:
+    """Refuse covariates that leave nothing to test, and warn of a group of one."""
+    model = design.model
+    found = contrast(design.own_moments(), model, Rounding())
     for name, redundant in zip(model.covariates, found.redundant, strict=True):
         if redundant[0]:
             within = " within each pair" * (model.kind == "paired")
@@ -95,9 +103,10 @@ def _check_counts(
     r = int(to_float(found.dof[0]))
     if r < (2 if params.moderated else max(rank, 1)):
         advice = ", use smaller matrices, or moderated=True" * (not params.moderated)
+        whole = f" {ONE_MATRIX}" * (q > _LARGEST_TENSOR and r > 0)
         raise UnavailableError(
             f"Too few samples: {max(r, 0)} residual degrees of freedom for q = {q} "
-            f"coordinates. Add samples{advice}."
+            f"coordinates. Add samples{advice}.{whole}"
         )
 
 

@@ -17,7 +17,7 @@ from geomstats_shrink._backend import (
     to_numpy,
     xp,
 )
-from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.moments import ONE_MATRIX, Moments
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._errors import UnavailableError, warn
 from geomstats_shrink._groups.checks import (
@@ -127,6 +127,8 @@ class LinearResult(Result):
                     "moderated=True learns from other sites, so it needs at least 2 "
                     "sites that vary and have 2 residual degrees of freedom, and more "
                     f"than q = {self.chart.dim} of those in all. Add sites or samples."
+                    + f" {ONE_MATRIX}"
+                    * (len(sites) == 1)
                 )
             found = comparison.moderated(prior)
         else:

@@ -51,7 +51,7 @@ class PermutedWilks:
         complete = present.all(axis=1)
         for sites in filter(len, map(np.flatnonzero, (complete, ~complete))):
             patterns, which = _distinct(present[sites])
-            bases = _bases(self.relabellings.nuisance * patterns[..., None])
+            bases = orthonormal(self.relabellings.nuisance * patterns[..., None])
             kept = z[:, sites].swapaxes(0, 1) * patterns[which, :, None]
             residuals = kept - bases[which] @ (bases[which].swapaxes(1, 2) @ kept)
             white = self._whiten(residuals, size[:, sites], self.ranks[rows[sites]])
@@ -88,7 +88,7 @@ def _distinct(present: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice]:
     return present[first] * 1.0, which
 
 
-def _bases(columns: np.ndarray) -> np.ndarray:
+def orthonormal(columns: np.ndarray) -> np.ndarray:
     """Orthonormalise ``[m, n, k]``, with zeros for what the other columns explain."""
     vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors * (lengths**2 > _EXPLAINED)[:, None]

@@ -43,7 +43,7 @@ def sample_weights(
     count = max(_HELD // (n * params.space.dim), _LEAST_SITES)
     if sites.labels is None and len(sites) > count:
         sites = sites.subset(np.arange(count) * len(sites) // count)
-    blocks = coordinates(source, sites, given, params)
+    blocks, _ = coordinates(source, sites, given, params)
     factors = full((n,), 1, blocks[0].z)
     prior = factors if given is None else as_float64(given, factors)
     # A copy, as in a bootstrap, would make all others look far off. So it has no say.
@@ -76,7 +76,7 @@ def sample_weights(
 def _originals(blocks: list[Block], prior: Array) -> np.ndarray:
     """Return for each sample the weightiest of those with the same coordinates."""
     marks = np.zeros(len(prior))
-    for samples, z, valid in blocks:
+    for samples, z, valid, _ in blocks:
         pattern = np.sin(np.arange(1.0, z.shape[1] * z.shape[2] + 1))
         z = to_numpy(z if valid is None else z * valid[..., None])
         marks[samples] += z.reshape(len(z), -1) @ pattern
@@ -105,7 +105,7 @@ def _distances(block: Block, prior: Array, weights: Array | None) -> Array:
     The others are stood for by their mean with these ``weights``, or else by the median.
     Each distance is in units of what the prior weights would lead one to expect.
     """
-    samples, z, valid = block
+    samples, z, valid, _ = block
     valid = xp.ones_like(z[..., 0]) if valid is None else valid
     u = valid * prior[samples].reshape(len(z), -1)
     if weights is None:

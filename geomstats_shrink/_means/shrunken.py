@@ -95,7 +95,8 @@ class ShrunkenResult(MeanResult):
             warn(
                 "One site cannot be shrunk, since there is no other to learn from: the "
                 "estimate is the plain mean. Use SiteFrechetMean for that. To shrink, "
-                "give several sites, as X[n_samples, n_sites, N, N] or with sites=."
+                "give several sites, as X[n_samples, n_sites, N, N] or with sites=. "
+                "sub_networks cuts large matrices into such sites."
             )
             return
         chart = self.chart_at(self.sites)

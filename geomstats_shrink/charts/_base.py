@@ -71,6 +71,10 @@ class Chart(ABC):
         """Map positive-definite matrices onto the manifold, if it is a subset."""
         return matrices
 
+    def _as_matrices(self, coordinates: Array) -> Array | None:
+        """Lay coordinates out as the entries of matrices, if that is what they are."""
+        return None
+
     # On a curved space each site has a chart of its own. Here all have this one.
 
     def _take(self, rows: np.ndarray | slice) -> "Chart":

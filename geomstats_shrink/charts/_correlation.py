@@ -99,6 +99,9 @@ class _PermutationInvariantChart(CorrelationChart):
             squared = metric.squared_norm(self._image(lower_matrices(part, self.n))[0])
             self._lengths.append(to_float(squared / (part * part).sum()) ** 0.5)
 
+    def _as_matrices(self, coordinates: Array) -> Array:
+        return self._image(lower_matrices(self._stretch(coordinates, -1), self.n))
+
     def _split(self, entries: Array) -> list[Array]:
         """Project on the subspaces. There is one for N = 2, and two for N = 3."""
         constant = entries.mean(-1)[:, None] * xp.ones_like(entries)

@@ -4,6 +4,7 @@ from geomstats.geometry.spd_matrices import SPDLogEuclideanMetric, SPDMatrices
 
 from geomstats_shrink._backend import Array
 from geomstats_shrink._linalg.logexp import exp_unvec, log_vec, screened_log
+from geomstats_shrink._linalg.symmetric import unvec
 from geomstats_shrink.charts._base import OntoChart
 
 
@@ -29,3 +30,6 @@ class LogEuclideanChart(OntoChart):
 
     def _screen(self, points: Array, rank_tolerance: float) -> tuple[Array, Array]:
         return screened_log(points, rank_tolerance)
+
+    def _as_matrices(self, coordinates: Array) -> Array:
+        return unvec(coordinates)

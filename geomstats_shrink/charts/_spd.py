@@ -31,6 +31,9 @@ class EuclideanChart(Chart):
         """Invert `to_coordinates`."""
         return unvec(coordinates)
 
+    def _as_matrices(self, coordinates: Array) -> Array:
+        return unvec(coordinates)
+
 
 class PowerChart(Chart):
     """The entries of a power of the matrix. The image is the positive-definite cone.
@@ -60,6 +63,9 @@ class PowerChart(Chart):
     def contains(self, coordinates: Array) -> Array:
         """Test the image itself: an even root would hide a negative eigenvalue."""
         return is_positive_definite(unvec(coordinates))
+
+    def _as_matrices(self, coordinates: Array) -> Array:
+        return unvec(coordinates) * math.copysign(1, self._power)
 
 
 class LogCholeskyMetric(PullbackDiffeoMetric):

@@ -22,7 +22,7 @@ _DAMAGE = (ValueError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, z
 Shape = tuple[int, ...]
 
 
-def is_array(path: PathLike) -> bool:
+def is_numpy(path: PathLike) -> bool:
     """Tell whether a name is that of a numpy file."""
     return os.fspath(path).lower().endswith((".npy", ".npz"))
 
@@ -30,6 +30,23 @@ def is_array(path: PathLike) -> bool:
 def holds_matrices(shape: Shape) -> bool:
     """Tell whether the last two axes are those of square matrices."""
     return len(shape) >= 2 and shape[-1] == shape[-2]
+
+
+@dataclass(frozen=True)
+class HeldArray:
+    """An array that had to be read whole, and any names of its rows and columns."""
+
+    name: str
+    values: np.ndarray
+    rows: list[str] | None
+    columns: list[str] | None
+
+    shape = property(lambda self: self.values.shape)
+    dtype = property(lambda self: self.values.dtype)
+
+    def read(self) -> np.ndarray:
+        """Return the values."""
+        return self.values
 
 
 @dataclass(frozen=True)
@@ -44,6 +61,7 @@ class ArrayFile:
     dtype: np.dtype
     offset: int
     stamp: tuple[int, int]
+    rows = columns = None
 
     @classmethod
     def open(
@@ -58,7 +76,8 @@ class ArrayFile:
             raise FileNotFoundError(f"There is no file {name}. Check the name.")
         with _reading(name):
             found = _headers(Path(path))
-        member = None if None in found else _choose(name, found, key, fits)
+        shapes = {k: header[0] for k, header in found.items() if k is not None}
+        member = None if None in found else choose(name, shapes, key, fits)
         shape, _, dtype, offset, length = found[member]
         if dtype.kind not in "biuf":
             what = "pickled objects, which are never loaded" if dtype.hasobject else dtype
@@ -121,15 +140,16 @@ def _header(file: IO[bytes], length: int) -> _Header:
     return shape, fortran_order, dtype, file.tell(), length
 
 
-def _choose(
-    name: str, found: _Headers, key: str | None, fits: Callable[[Shape], bool]
-) -> str | None:
-    fitting = [member for member, (shape, *_) in found.items() if fits(shape)]
-    if key in found:
+def choose(
+    name: str, found: dict[str, Shape], key: str | None, fits: Callable[[Shape], bool]
+) -> str:
+    """Pick among a file's arrays: ``key``, or else the only one that fits."""
+    fitting = [member for member, shape in found.items() if fits(shape)]
+    if key is not None and key in found:
         return key
     if key is None and (len(fitting) == 1 or len(found) == 1):
         return (fitting or list(found))[0]
-    listed = ", ".join(f"{member} {list(found[member][0])}" for member in found)
+    listed = ", ".join(f"{member} {list(found[member])}" for member in found)
     problem = f"has no array {key!r}" if key else "has no single array that fits"
     raise ValueError(
         f"{name} {problem}; it holds {listed or 'nothing'}. Name one with key=, or save "

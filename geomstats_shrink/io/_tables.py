@@ -13,6 +13,7 @@ from pathlib import Path
 from geomstats_shrink._errors import warn
 from geomstats_shrink.io._atomic import PathLike
 
+MAX_TEXT = 2**26
 _DELIMITERS = "\t;,|"
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -59,7 +60,7 @@ class Table:
 def read_table(path: PathLike, columns: Sequence[str]) -> Table:
     """Read these columns. The header is the first row that names them all."""
     name = os.fspath(path)
-    text = _decode(name, Path(path).read_bytes()).translate(_INVISIBLE)
+    text = read_text(path)
     delimiter, (_, header), body = _split(name, text, columns)
     keys = [_key(cell) for cell in header]
     places = {}
@@ -89,6 +90,16 @@ def read_table(path: PathLike, columns: Sequence[str]) -> Table:
         for column, place in places.items()
     }
     return Table(name, delimiter, [number for number, _ in body], found)
+
+
+def read_text(path: PathLike) -> str:
+    """Return a file's text, in whichever common encoding it is."""
+    if (size := os.path.getsize(path)) > MAX_TEXT:
+        raise ValueError(
+            f"{path} has {size:,} bytes, and the limit for a table is {MAX_TEXT:,}. "
+            "Check the name; save large arrays as .npy."
+        )
+    return _decode(os.fspath(path), Path(path).read_bytes()).translate(_INVISIBLE)
 
 
 def _key(header: str) -> str:

@@ -15,6 +15,7 @@ from geomstats_shrink.io import FileStudy
 from geomstats_shrink.plotting import (
     plot_color_fa,
     plot_effects,
+    plot_matrix,
     plot_overlay,
     plot_profiles,
     plot_subjects,
@@ -116,15 +117,11 @@ def profiles(values: np.ndarray, groups: np.ndarray, **style: Any) -> str:
     return _png(figure)
 
 
-def matrix(mean: np.ndarray, reach: float) -> str:
-    """Show a matrix on a scale from ``-reach`` to ``reach``, and its entries if few."""
-    figure, ax = _panel(0.48, 3.7)
-    figure.colorbar(ax.imshow(mean, cmap="RdBu_r", vmin=-reach, vmax=reach), ax=ax)
-    for (row, column), value in np.ndenumerate(mean) if len(mean) <= 4 else ():
-        color = "w" if abs(value) > 0.6 * reach else "k"
-        ax.text(column, row, f"{value:.3g}", c=color, ha="center", va="center")
-    ax.set(xlabel="Column", ylabel="Row")
-    ax.locator_params(integer=True)
+def matrix(values: np.ndarray, regions: np.ndarray | None, **style: Any) -> str:
+    """Show a signed matrix; the arguments are those of `plot_matrix`."""
+    named = regions is not None and can_draw("".join(regions))
+    figure, ax = _panel(0.8, 6.6) if len(values) > 12 else _panel(0.48, 3.7)
+    plot_matrix(values, regions if named else None, ax=ax, **style)
     return _png(figure)
 
 

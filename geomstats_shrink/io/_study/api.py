@@ -25,6 +25,8 @@ from geomstats_shrink.charts._registry import find_chart
 from geomstats_shrink.io._atomic import PathLike, atomic_path
 from geomstats_shrink.io._layouts import LAYOUTS
 from geomstats_shrink.io._nifti import describe_shape
+from geomstats_shrink.io._study.connectomes import Reading
+from geomstats_shrink.io._study.contents import CONTENTS
 from geomstats_shrink.io._study.grid import Grid
 from geomstats_shrink.io._study.opening import open_subjects
 from geomstats_shrink.io._study.quality import assess
@@ -32,6 +34,7 @@ from geomstats_shrink.io._study.source import FileSource
 from geomstats_shrink.io._study.subjects import Subject
 from geomstats_shrink.io._study.survey import Survey, survey
 from geomstats_shrink.io._study.workspace import Workspace
+from geomstats_shrink.io._text import read_names
 
 
 def open_study(
@@ -40,6 +43,11 @@ def open_study(
     layout: str | None = None,
     *,
     key: str | None = None,
+    content: str | None = None,
+    regions: PathLike | Sequence[str] | None = None,
+    drop_regions: bool | Sequence[str | int] = False,
+    shrink_series: bool = False,
+    sub_networks: int | Sequence[Sequence[str | int]] | None = None,
     like: "FileStudy | Summary | None" = None,
     on_invalid: str = "omit",
     lazy: bool = False,
@@ -57,8 +65,9 @@ def open_study(
     Parameters
     ----------
     files : paths, or one path
-        One file per subject: NIfTI images of tensors, or ``.npy`` or ``.npz`` arrays
-        [*site_shape, N, N]. A lone array file is a stack, with the subjects first.
+        One file per subject: a tensor image; an array [*site_shape, N, N] in a ``.npy``,
+        ``.npz`` or ``.mat`` file; or one matrix or time series, which may also be a CSV,
+        TSV or text table. A lone array file is a stack of all the subjects.
     mask : path or array-like of bool, shape=[*site_shape], optional
         The sites to use; of a file, those where it is above 0. The default is wherever at
         least half of the subjects, and at least two, have a valid matrix.
@@ -66,7 +75,21 @@ def open_study(
         The order of the components of images. By default it is inferred, as by
         `read_tensors`.
     key : str, optional
-        The array to take from ``.npz`` files that hold several.
+        The array to take from ``.npz`` or ``.mat`` files that hold several.
+    content : str, optional
+        What files of one table per subject hold: ``"matrices"``; correlations with
+        ``"no-diagonal"``; their ``"fisher-z"``; ``"time-series"`` with a region in each
+        column; or ``"series-in-rows"``. By default a square table is a matrix and any
+        other is a time series, and an error asks for this where that is in doubt.
+    regions : path or sequence of str, optional
+        The names of the matrices' rows, or a file that lists them. The default is the
+        names in the subjects' own files.
+    drop_regions : bool, or sequence of str or int
+        Regions to leave out for everyone. True drops those that some subject lacks.
+    shrink_series : bool
+        Turn time series into matrices by `SureConnectivity`, not by plain correlation.
+    sub_networks : int, or list of lists of regions, optional
+        Cut each subject's matrix into sites, as `geomstats_shrink.sub_networks` does.
     like : FileStudy or Summary, optional
         An earlier part of the study. The files must go with it, and get its mask. With
         it ``files`` may be empty, which gives a study that only writes maps.
@@ -76,7 +99,8 @@ def open_study(
         mask if it can be clipped. In a fit, the estimator's own ``on_invalid`` applies.
     lazy : bool
         Check only the headers now, and read the data when it is first needed. A ``fit``
-        then refuses a bad design before any subject is read.
+        then refuses a bad design before any subject is read. Files of one matrix or time
+        series per subject are always read at once.
     n_jobs : int, optional
         The number of threads that read: by default one per core, up to 8.
     scheduler : str or distributed.Client, optional
@@ -99,7 +123,14 @@ def open_study(
             f"like must be a FileStudy or a Summary; got {type(like).__name__}."
         )
     known = None if earlier is None else earlier._grid
-    subjects, grid = open_subjects(paths, layout, key, known)
+    check_choice("content", content, [None, *CONTENTS])
+    listing = [os.fspath(regions)] if isinstance(regions, str | os.PathLike) else []
+    names = read_names(listing[0]) if listing else regions
+    reading = Reading(
+        content, names, drop_regions, shrink_series, sub_networks, on_invalid
+    )
+    subjects, grid = open_subjects(paths, layout, key, reading, known)
+    paths += listing
     if isinstance(mask, str | os.PathLike):
         paths.append(os.fspath(mask))
         mask = grid.read_mask(paths[-1])
@@ -167,6 +198,17 @@ class FileStudy(Readable, AbstractContextManager["FileStudy"]):
     def layout_evidence(self) -> str | None:
         """How the layout was settled, in words; None for arrays."""
         return self._survey.format.evidence if self._survey.format else None
+
+    @property
+    def regions(self) -> np.ndarray | None:
+        """The names of the matrices' rows, [*site_shape, N]; None if they have none."""
+        names = self._grid.regions
+        return None if names is None else np.broadcast_to(names, self.shape[1:-1])
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was done to the files' arrays to get the matrices, in words."""
+        return self._grid.notes
 
     def quality_table(self, space: Any = None) -> pd.DataFrame:
         """Return a row for each subject that shows how it compares with the others.

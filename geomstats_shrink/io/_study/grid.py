@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_shrink._data.frames import AFFINE_TOLERANCE
+from geomstats_shrink._data.frames import AFFINE_TOLERANCE, check_same_frame
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._errors import warn
-from geomstats_shrink.io._arrays import ArrayFile, is_array
+from geomstats_shrink.io._arrays import ArrayFile, is_numpy
 from geomstats_shrink.io._layouts import TensorFormat, pack
 from geomstats_shrink.io._nifti import NiftiFile, describe_shape, is_nifti, write_image
 from geomstats_shrink.io._tensors import new_header, write_components
@@ -20,12 +20,13 @@ from geomstats_shrink.io._tensors import new_header, write_components
 _HEADER_FIELDS = ("qform_code", "sform_code", "xyzt_units", "intent_code", "intent_p1")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Grid:
     """Sites of this ``shape``, each with an n x n matrix of precision ``dtype``.
 
     Images have the ``header`` of their first file, ``owner``; arrays have none. Only the
-    grid of a stored summary knows the images' ``format`` before any is read.
+    grid of a stored summary knows the images' ``format`` before any is read. Arrays may
+    have ``regions``, the names of their rows, and ``notes`` on how they were read.
     """
 
     shape: tuple[int, ...]
@@ -34,6 +35,8 @@ class Grid:
     owner: str
     header: Any = None
     format: TensorFormat | None = None
+    regions: np.ndarray | None = None
+    notes: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, summary: Summary) -> "Grid":
@@ -47,10 +50,14 @@ class Grid:
             for field in _HEADER_FIELDS:
                 header[field] = fields[field]
             found = TensorFormat(frame["layout"], f"from {name}", frame["diffusivity"])
-        return cls(shape, summary._fingerprint.n, summary._dtype, name, header, found)
+        regions = np.array(frame["regions"]) if "regions" in frame else None
+        n = summary._fingerprint.n
+        return cls(shape, n, summary._dtype, name, header, found, regions)
 
-    def frame(self, found: TensorFormat) -> dict[str, Any]:
-        """Return what a summary records of these images; `of` reads it back."""
+    def frame(self, found: TensorFormat | None) -> dict[str, Any]:
+        """Return what a summary records of these files; `of` reads it back."""
+        if found is None:
+            return {} if self.regions is None else {"regions": self.regions.tolist()}
         fields = {field: self.header[field].item() for field in _HEADER_FIELDS}
         return {
             "affine": self.affine.tolist(),
@@ -87,13 +94,15 @@ class Grid:
                 f"{self.owner} is on another grid than {other.owner}: {problem}. Where "
                 "grids differ, register and resample all scans to one template first."
             )
+        if self.regions is not None and other.regions is not None:
+            check_same_frame(self.frame(None), other.frame(None), self.owner, other.owner)
         if self.is_image != other.is_image:
             name = other.owner if self.is_image else self.owner
             warn(f"{name} records no affine, so only its shape could be checked.")
 
     def read_mask(self, path: str) -> np.ndarray:
         """Return the sites at which a file is above zero."""
-        if is_array(path):
+        if is_numpy(path):
             values = ArrayFile.open(path, fits=lambda shape: shape == self.shape).read()
         elif self.is_image:
             file = NiftiFile.open(path)

@@ -2,20 +2,27 @@
 
 import os
 from collections.abc import Sequence
-from functools import partial
 
 import numpy as np
 
+from geomstats_shrink._data.names import region_names
 from geomstats_shrink._errors import warn
-from geomstats_shrink.io._arrays import ArrayFile, holds_matrices, is_array
+from geomstats_shrink.io._arrays import holds_matrices
 from geomstats_shrink.io._nifti import NiftiFile, describe_shape, float_type
+from geomstats_shrink.io._study.connectomes import Reading, open_connectomes
+from geomstats_shrink.io._study.contents import SERIES
 from geomstats_shrink.io._study.grid import Grid
+from geomstats_shrink.io._study.stacks import Piece, is_array, open_pieces
 from geomstats_shrink.io._study.subjects import ArraySubject, ImageSubject, Subject
 from geomstats_shrink.io._tensors import open_tensors
 
 
 def open_subjects(
-    paths: Sequence[str], layout: str | None, key: str | None, like: Grid | None
+    paths: Sequence[str],
+    layout: str | None,
+    key: str | None,
+    reading: Reading,
+    like: Grid | None,
 ) -> tuple[list[Subject], Grid]:
     """Open the files, and refuse any that does not go with the first or with ``like``."""
     if not paths:
@@ -24,10 +31,11 @@ def open_subjects(
         return [], like
     _check_names(paths)
     if layout and is_array(paths[0]):
-        raise ValueError("layout= is for NIfTI files, and these are arrays. Drop it.")
+        raise ValueError("layout= is for tensor images, and these are arrays. Drop it.")
     if is_array(paths[0]):
-        subjects, grid = _open_arrays(paths, key, like)
+        subjects, grid = _open_arrays(paths, key, reading, like)
     else:
+        reading.refuse("images")
         subjects, grid = _open_images(paths, layout)
     if like:
         grid.check_same(like)
@@ -46,36 +54,45 @@ def _open_images(paths: Sequence[str], layout: str | None) -> tuple[list[Subject
 
 
 def _open_arrays(
-    paths: Sequence[str], key: str | None, like: Grid | None
+    paths: Sequence[str], key: str | None, reading: Reading, like: Grid | None
 ) -> tuple[list[Subject], Grid]:
-    """Open a file per subject. A lone one is a stack, unless it has ``like``'s shape."""
-    one = like and (*like.shape, like.n, like.n)
-
-    def fits(shape: tuple[int, ...]) -> bool:
-        return holds_matrices(shape if len(paths) > 1 or shape == one else shape[1:])
-
-    arrays = [ArrayFile.open(path, key, fits) for path in paths]
-    first = arrays[0]
-    for array in arrays:
-        if array.shape != first.shape:
+    one = (*like.shape, like.n, like.n) if like else None
+    pieces, notes = open_pieces(paths, key, one, reading.content in SERIES)
+    first = pieces[0]
+    if all(len(piece.shape) == 2 for piece in pieces):
+        loaders, shape, regions, more = open_connectomes(pieces, reading)
+        notes += more
+    else:
+        _check_fields(pieces)
+        reading.refuse("arrays with several sites", but=["regions"])
+        loaders, shape, regions = [piece.load for piece in pieces], first.shape, None
+        if reading.regions is not None:
+            regions = region_names(reading.regions, shape[-1])
+    for piece in pieces:
+        if piece.dtype == np.float16 and piece.shape == shape:
             raise ValueError(
-                f"{array.name} has shape {describe_shape(array.shape)}, but "
+                f"{piece.name} is float16, which is too coarse. Use float32."
+            )
+    single = all(p.dtype.name == "float32" and holds_matrices(p.shape) for p in pieces)
+    dtype = "float32" if single else "float64"
+    grid = Grid(shape[:-2], shape[-1], dtype, paths[0], None, None, regions, tuple(notes))
+    return list(map(ArraySubject, (piece.name for piece in pieces), loaders)), grid
+
+
+def _check_fields(pieces: Sequence[Piece]) -> None:
+    first = pieces[0]
+    for piece in pieces:
+        if piece.shape != first.shape:
+            raise ValueError(
+                f"{piece.name} has shape {describe_shape(piece.shape)}, but "
                 f"{first.name} has {describe_shape(first.shape)}. Give one file per "
                 "subject, all of one shape, or a single stack of all subjects."
             )
-    if len(arrays) > 1 or first.shape == one:
-        grid = _array_grid(arrays, first.shape)
-        return [ArraySubject(array.name, array.read) for array in arrays], grid
-    grid, rows = _array_grid(arrays, first.shape[1:]), range(first.shape[0])
-    if first.member is None:
-        loaders = [partial(_read_row, first, row) for row in rows]
-    else:  # an archive cannot be read in parts
-        loaders = [partial(np.asarray, values) for values in first.read()]
-    return [ArraySubject(f"{first.name}[{row}]", loaders[row]) for row in rows], grid
-
-
-def _read_row(file: ArrayFile, row: int) -> np.ndarray:
-    return file.read()[row]
+    if not holds_matrices(first.shape):
+        raise ValueError(
+            f"{first.name} has shape {describe_shape(first.shape)}. Give one stack "
+            "[subjects, ..., N, N], or one file [..., N, N] for each of several subjects."
+        )
 
 
 def _check_names(paths: Sequence[str]) -> None:
@@ -83,26 +100,13 @@ def _check_names(paths: Sequence[str]) -> None:
     for path in paths:
         if is_array(path) != is_array(paths[0]):
             raise ValueError(
-                f"{path} is another kind of file than {paths[0]}. Give NIfTI images "
-                "only, or .npy and .npz arrays only."
+                f"{path} is another kind of file than {paths[0]}. Give tensor images "
+                "only, or arrays and tables only."
             )
         real = os.path.realpath(path)
         if real in seen:
             raise ValueError(f"{path} is listed twice. List each subject's file once.")
         seen.add(real)
-
-
-def _array_grid(files: Sequence[ArrayFile], shape: tuple[int, ...]) -> Grid:
-    if not holds_matrices(shape):
-        raise ValueError(
-            f"{files[0].name} has shape {describe_shape(files[0].shape)}. Give one stack "
-            "[subjects, ..., N, N], or one file [..., N, N] for each of several subjects."
-        )
-    for file in files:
-        if file.dtype == np.float16:
-            raise ValueError(f"{file.name} is float16, which is too coarse. Use float32.")
-    single = all(file.dtype.name == "float32" for file in files)
-    return Grid(shape[:-2], shape[-1], "float32" if single else "float64", files[0].name)
 
 
 def _check_one_writer(images: Sequence[NiftiFile]) -> None:

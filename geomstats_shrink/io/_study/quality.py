@@ -34,6 +34,7 @@ def assess(survey: Survey, encoder: Encoder, site: str) -> pd.DataFrame:
     seen: dict[bytes, Record] = {}
     for i, record in enumerate(records):
         flags = [flag for flag, raised in tests.items() if raised[i]]
+        flags = flags if record.n_valid else ["no valid matrix"]
         first = seen.setdefault(record.sample.tobytes(), record)
         if first is not record and record.n_valid:
             flags.append(f"same data as {first.subject.name}")

@@ -57,8 +57,7 @@ class FileSource(Source):
 
     def frame(self) -> dict[str, Any]:
         """Return all that later parts of the study are checked against."""
-        found = self._survey().format
-        return self._grid.frame(found) if found else {}
+        return self._grid.frame(self._survey().format)
 
     def locate(self, sample: int, site: int) -> str:
         """Name the file and the site."""

@@ -54,8 +54,10 @@ def survey(
         return Survey([], np.zeros(0, int), mask, False, grid.owner, known)
     n = len(subjects)
     say = LOG.debug if not (like and like.records) else lambda _: None  # said it once
-    size = f"{describe_shape(grid.shape) or 1} {grid.site}s, with {grid.n} x {grid.n}"
-    say(f"Reading {plural(n, 'subject')}: {size} matrices.")
+    sites = f"{describe_shape(grid.shape)} {grid.site}s, with " * bool(grid.shape)
+    say(f"Reading {plural(n, 'subject')}: {sites}{grid.n} x {grid.n} matrices.")
+    if grid.notes:
+        say(f"Read as: {'; '.join(grid.notes)}.")
     records: list[Record] = []
     counts, used, folder = np.zeros(grid.shape, dtype=np.int32), 0, workspace.scratch
     with progress_bar("Reading", n, workspace.progress) as bar:
@@ -86,7 +88,8 @@ def survey(
     if not counts[found.mask].any():
         raise ValueError(_why_empty(records, grid, mask, encoder))
     source = ", derived as those valid in at least half of the subjects" * (mask is None)
-    say(f"Mask: {plural(found.mask.sum(), grid.site)}{source}.")
+    if grid.shape:
+        say(f"Mask: {plural(found.mask.sum(), grid.site)}{source}.")
     return found
 
 

@@ -1,0 +1,307 @@
+"""Each subject's correlation matrix, shrunk toward the group's.
+
+docs/method.md has the formulas. All are written for numpy, on either backend.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from geomstats_shrink._backend import Array, as_float64
+from geomstats_shrink._connectomes.series import as_series, check_regions, correlation
+from geomstats_shrink._data.names import region_names
+
+Visits = list[np.ndarray]
+
+_NEARLY_ONE = 1 - 1e-9
+# The least eigenvalue of a result, over the greatest of the group's matrix.
+_LEAST_RATIO = 1e-4
+
+
+def _fisher(series: np.ndarray) -> np.ndarray:
+    """Return Fisher's z of the correlations, with a zero diagonal."""
+    z = np.arctanh(correlation(series).clip(-_NEARLY_ONE, _NEARLY_ONE))
+    np.fill_diagonal(z, 0)
+    return z
+
+
+def _shares(visits: Visits) -> np.ndarray:
+    """Return what each visit counts for: its share of the time points."""
+    lengths = np.array([len(series) for series in visits])
+    return lengths / lengths.sum()
+
+
+def _raw(visits: Visits) -> np.ndarray:
+    return np.tensordot(_shares(visits), [_fisher(series) for series in visits], 1)
+
+
+class _Bands(NamedTuple):
+    """The group's eigenvectors, largest first, in bands of 1, 2, 4, 8, ... of them.
+
+    Seen in that basis, a matrix falls into blocks, one for each pair of bands.
+    """
+
+    vectors: np.ndarray
+    band: np.ndarray
+
+    @classmethod
+    def of(cls, matrix: np.ndarray) -> "_Bands":
+        band = np.log2(np.arange(1, len(matrix) + 1)).astype(int)
+        return cls(np.linalg.eigh(matrix)[1][:, ::-1], band)
+
+    def power(self, matrix: np.ndarray) -> np.ndarray:
+        """Return at each entry the mean square of its block."""
+        squares = (self.vectors.T @ matrix @ self.vectors) ** 2
+        members = np.eye(self.band[-1] + 1)[self.band]
+        members /= members.sum(axis=0)
+        return (members.T @ squares @ members)[np.ix_(self.band, self.band)]
+
+    def scale(self, matrix: np.ndarray, factors: np.ndarray) -> np.ndarray:
+        """Multiply each block by its factor."""
+        turned = self.vectors.T @ matrix @ self.vectors
+        return self.vectors @ (factors * turned) @ self.vectors.T
+
+
+def _half_gap(series: np.ndarray) -> np.ndarray:
+    """Return half the gap between a scan's halves, which is as noisy as the scan."""
+    middle = len(series) // 2
+    return (_fisher(series[:middle]) - _fisher(series[middle:])) / 2
+
+
+@dataclass(frozen=True)
+class _Group:
+    """What is learnt of a group. The variances are those of each block's entries.
+
+    Attributes
+    ----------
+    centre : ndarray
+        The mean of the subjects' z.
+    per_point : ndarray
+        The noise of a scan, times its number of time points.
+    between_visits : ndarray
+        What changes from visit to visit beyond that noise.
+    signal : ndarray
+        How the subjects' true matrices vary.
+    floor : float
+        The least eigenvalue that a result may have.
+    """
+
+    centre: np.ndarray
+    bands: _Bands
+    per_point: np.ndarray
+    between_visits: np.ndarray
+    signal: np.ndarray
+    floor: float
+
+    @classmethod
+    def of(cls, subjects: list[Visits]) -> "_Group":
+        n, scans = len(subjects), [series for visits in subjects for series in visits]
+        centre = sum(map(_raw, subjects), np.zeros(1)) / n
+        typical = sum(map(correlation, scans), np.zeros(1)) / len(scans)
+        bands = _Bands.of(typical)
+        noise = _mean(bands.power(_half_gap(series)) for series in scans)
+        per_point = noise / _mean(1 / len(series) for series in scans)
+
+        def extra(visits: Visits) -> np.ndarray:
+            z = np.array([_fisher(series) for series in visits])
+            spread = _mean(map(bands.power, z - z.mean(axis=0))) * len(z) / (len(z) - 1)
+            return spread - per_point * _mean(1 / len(series) for series in visits)
+
+        repeated = [visits for visits in subjects if len(visits) > 1]
+        between = _mean(map(extra, repeated)).clip(0) if repeated else 0 * noise
+        total = _mean(bands.power(_raw(v) - centre) for v in subjects) * n / (n - 1)
+        signal = total - _mean(_noise(per_point, between, v) for v in subjects)
+        least, *_, greatest = np.linalg.eigvalsh(typical)
+        floor = max(min(noise.mean() ** 0.5, least), _LEAST_RATIO * greatest)
+        return cls(centre, bands, per_point, between, signal.clip(0), floor)
+
+    def shrink(self, visits: Visits) -> tuple[np.ndarray, float]:
+        """Return a subject's estimate, and the mean weight that it gives the group."""
+        # Its own halves tell how noisy a scan is, but roughly, so its length counts too.
+        seen = sum(np.mean(_half_gap(series) ** 2) for series in visits)
+        expected = self.per_point.mean() * sum(1 / len(series) for series in visits)
+        factor = (1 + seen / expected) / 2 if expected else 1
+        noise = _noise(factor * self.per_point, self.between_visits, visits)
+        total = noise + self.signal
+        weights = np.divide(noise, total, out=np.zeros_like(noise), where=total > 0)
+        z = self.centre + self.bands.scale(_raw(visits) - self.centre, 1 - weights)
+        return self.matrix(z), weights.mean()
+
+    def matrix(self, z: np.ndarray) -> np.ndarray:
+        """Return the correlation matrix of z, with its least eigenvalues raised."""
+        matrix = np.tanh(z)
+        np.fill_diagonal(matrix, 1)
+        values, vectors = np.linalg.eigh(matrix)
+        matrix = (vectors * values.clip(self.floor)) @ vectors.T
+        scales = matrix.diagonal() ** -0.5
+        matrix = (matrix + matrix.T) / 2 * np.outer(scales, scales)
+        np.fill_diagonal(matrix, 1)
+        return matrix
+
+
+def _noise(per_point: np.ndarray, between: np.ndarray, visits: Visits) -> np.ndarray:
+    """Return the noise of the mean of a subject's visits."""
+    return per_point / sum(map(len, visits)) + between * (_shares(visits) ** 2).sum()
+
+
+def _mean(values: Iterable[Any]) -> Any:
+    """Average without holding all the values."""
+    count = total = 0
+    for value in values:
+        count, total = count + 1, total + value
+    return total / count
+
+
+class SureConnectivity(TransformerMixin, BaseEstimator):
+    """Turn time series into correlation matrices that are shrunk toward the group's.
+
+    The two halves of each scan show how noisy its correlations are. A subject's matrix is
+    moved toward the group's by the share of its difference that is noise. The results are
+    positive definite, even with fewer time points than regions.
+
+    Each subject is an array ``[time, N]``, or a list of such arrays for repeat visits.
+    The lengths may differ. A time point that is NaN in every region is left out. Halves
+    of one visit agree better than two visits do, so where some subjects have repeat
+    visits, that further noise is learnt from them and all subjects are shrunk more.
+
+    Attributes
+    ----------
+    mean_ : array, shape=[N, N]
+        The group's correlation matrix.
+    regions_ : ndarray of str, shape=[N]
+        The column names, if the series are DataFrames; else "region 0" and so on.
+
+    References
+    ----------
+    H. Shou et al. (2014). Shrinkage prediction of seed-voxel brain connectivity using
+    resting state fMRI. NeuroImage 102, 938-944.
+
+    A. F. Mejia et al. (2018). Improved estimation of subject-level functional
+    connectivity using full and partial correlation with empirical Bayes shrinkage.
+    NeuroImage 172, 478-491.
+
+    Examples
+    --------
+    Ten people have 20 time points of 30 regions, so their raw matrices are singular.
+
+    >>> import numpy as np
+    >>> from geomstats_shrink import SureConnectivity
+    >>> series = list(np.random.default_rng(0).normal(size=(10, 20, 30)))
+    >>> C = np.asarray(SureConnectivity().fit_transform(series))
+    >>> C.shape, bool(np.linalg.eigvalsh(C).min() > 0.01)
+    ((10, 30, 30), True)
+    """
+
+    def fit(self, X: Iterable[Any], y: object = None) -> "SureConnectivity":
+        """Learn the group's matrix, the noise, and how subjects truly differ.
+
+        Parameters
+        ----------
+        X : list of array-like, each of shape=[time, N]
+            Two subjects or more. A subject may be a list of visits.
+        y : None
+            Ignored.
+
+        Returns
+        -------
+        self
+        """
+        subjects, regions, columns = _read(X, None)
+        if len(subjects) < 2:
+            raise ValueError(
+                "Shrinkage needs the series of 2 subjects or more. Fit to a group, then "
+                "transform the one subject."
+            )
+        group = _Group.of(subjects)
+        self._group, self._columns, self.regions_ = group, columns, regions
+        self.mean_ = as_float64(group.matrix(group.centre))
+        return self
+
+    def transform(self, X: Iterable[Any]) -> Array:
+        """Return each subject's correlation matrix, shrunk toward the fitted group's.
+
+        Parameters
+        ----------
+        X : list of array-like, each of shape=[time, N]
+            The subjects of ``fit``, or new ones. A subject may be a list of visits.
+
+        Returns
+        -------
+        array, shape=[n_subjects, N, N]
+        """
+        subjects = self._subjects(X)
+        found = np.empty((len(subjects), *self._group.centre.shape))
+        for matrix, visits in zip(found, subjects, strict=True):
+            matrix[...] = self._group.shrink(visits)[0]
+        return as_float64(found)
+
+    def fit_transform(self, X: Iterable[Any], y: object = None) -> Array:
+        """Fit to these subjects, and return their matrices."""
+        X = X if hasattr(X, "__len__") else list(X)
+        return self.fit(X).transform(X)
+
+    def shrinkage(self, X: Iterable[Any]) -> Array:
+        """Return the mean weight, from 0 to 1, that each subject gives the group.
+
+        Parameters
+        ----------
+        X : list of array-like, each of shape=[time, N]
+
+        Returns
+        -------
+        array, shape=[n_subjects]
+        """
+        return as_float64(np.array([self._group.shrink(v)[1] for v in self._subjects(X)]))
+
+    def _subjects(self, X: Iterable[Any]) -> list[Visits]:
+        check_is_fitted(self)
+        subjects, regions, _ = _read(X, self._columns)
+        if len(regions) != len(self.regions_):
+            raise ValueError(
+                f"These series have {len(regions)} regions, but the group's have "
+                f"{len(self.regions_)}. Give the same regions, as columns."
+            )
+        return subjects
+
+
+def _read(
+    X: Iterable[Any], columns: list[str] | None
+) -> tuple[list[Visits], np.ndarray, list[str] | None]:
+    """Check all series. Returns them, their regions, and the DataFrames' columns."""
+    if isinstance(X, pd.DataFrame) or getattr(X, "ndim", 3) == 2:
+        raise ValueError("X must be a list of series [time, regions]. One is [series].")
+    subjects, named = [], {}
+    for j, subject in enumerate(X):
+        visits = {f"X[{j}]": subject}
+        if (
+            np.ndim(subject[0] if isinstance(subject, list | tuple) and subject else 0)
+            > 1
+        ):
+            visits = {f"X[{j}][{k}]": visit for k, visit in enumerate(subject)}
+        for name, visit in visits.items():
+            named[name] = as_series(visit, name)
+            if isinstance(visit, pd.DataFrame):
+                own = list(map(str, visit.columns))
+                if own != (columns := columns or own):
+                    raise ValueError(
+                        f"{name} has other columns than the first series. Give all the "
+                        "same regions, in the same order."
+                    )
+        subjects.append([named[name] for name in visits])
+    if not subjects:
+        raise ValueError("X is empty. Give a list of series [time, regions].")
+    first, n = next(iter(named)), subjects[0][0].shape[1]
+    for name, series in named.items():
+        if series.shape[1] != n:
+            raise ValueError(
+                f"{name} has {series.shape[1]} columns, but {first} has {n}. The columns "
+                "are the regions, and the rows are the time points."
+            )
+    regions = region_names(columns if columns and len(columns) == n else None, n)
+    check_regions(named, regions)
+    return subjects, regions, columns

@@ -1,0 +1,43 @@
+"""The names of regions, which are the rows and columns of a matrix."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+
+
+def region_names(names: Any, n: int) -> np.ndarray:
+    """Return n distinct names as text. The default is "region 0", "region 1", ..."""
+    if names is None:
+        return np.array([f"region {k}" for k in range(n)])
+    found = [str(name) for name in np.atleast_1d(np.asarray(names, dtype=object))]
+    if len(found) != n:
+        raise ValueError(
+            f"There are {n} regions, but {len(found)} names. Give one name per region, "
+            "in the order of the rows."
+        )
+    ((name, count),) = Counter(found).most_common(1)
+    if count > 1:
+        raise ValueError(
+            f"{count} regions are named {name!r}. Give each a name of its own."
+        )
+    return np.array(found)
+
+
+def region_positions(wanted: Any, names: np.ndarray) -> list[int]:
+    """Find regions that are given by name, or by position from 0."""
+    places: dict[Any, int] = {k: k for k in range(len(names))}
+    places |= {str(k): k for k in places} | {name: k for k, name in enumerate(names)}
+    wanted = np.atleast_1d(np.asarray(wanted, dtype=object)).tolist()
+    if unknown := [x for x in wanted if isinstance(x, bool) or x not in places]:
+        raise ValueError(
+            f"There is no region {unknown[0]!r}. Give a position from 0 to "
+            f"{len(names) - 1}, or one of the names: {some_of(names)}."
+        )
+    return [places[region] for region in wanted]
+
+
+def some_of(names: Any, most: int = 10) -> str:
+    """List the first few names, for a message."""
+    shown = ", ".join(repr(str(name)) for name in list(names)[:most])
+    return shown + f" and {len(names) - most} more" * (len(names) > most)

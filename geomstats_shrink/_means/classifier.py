@@ -1,0 +1,265 @@
+"""The nearest-mean classifier, with class means shrunk toward other people's."""
+
+from typing import Any
+
+import numpy as np
+from geomstats.learning.mdm import RiemannianMinimumDistanceToMean
+from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
+from sklearn.exceptions import NotFittedError
+from sklearn.metrics import accuracy_score
+
+from geomstats_shrink._backend import (
+    IS_TORCH,
+    Array,
+    as_float64,
+    cast,
+    full,
+    ratio,
+    root,
+    row_dots,
+    to_float,
+    to_numpy,
+    xp,
+)
+from geomstats_shrink._curved.rolled import RolledChart
+from geomstats_shrink._data.curved import check_points
+from geomstats_shrink._data.designs import Pooled
+from geomstats_shrink._data.indexes import check_indexes
+from geomstats_shrink._data.inputs import (
+    check_labels,
+    check_matrices,
+    check_weights,
+    is_dask,
+)
+from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.validity import Faults
+from geomstats_shrink._engine import Params, summarize
+from geomstats_shrink._errors import check_choice
+from geomstats_shrink._sources.arrays import ArraySource, LabelledSource
+from geomstats_shrink.charts._registry import check_space
+
+
+def shrink_classes(own: Moments, reference: Array) -> tuple[Array, Array]:
+    """Shrink K classes at p sites toward a ``reference`` ``[K, p, q]``, once centred.
+
+    Returns the means ``[K p, q]``, and the one weight that they share.
+    """
+    k = len(reference)
+    gaps = reference - own.mean.reshape(reference.shape)
+    gaps = (gaps - gaps.mean(0)).reshape(own.mean.shape)
+    # Making the centres meet takes one class's share of the noise out of the gaps.
+    variance = ratio(own.trace().sum(), (own.count - 1).sum())
+    noise, spread = variance * (1 / own.weight).sum() * (k - 1) / k, (gaps**2).sum()
+    seen = to_float(own.count.max()) > 1 and noise < spread
+    weight = noise / spread if seen else full((), 1, gaps)
+    return own.mean + weight * gaps, weight
+
+
+class _Rows(LabelledSource):
+    """The matrices of n trials and then of a reference, each of which has p sites."""
+
+    n: int
+    p: int
+
+    def locate(self, sample: int, site: int) -> str:
+        row = sample // self.p
+        return f"X[{row}]" if row < self.n else f"reference[{row - self.n}]"
+
+
+class SureMinimumDistanceToMean(RiemannianMinimumDistanceToMean):
+    """Give each trial the class whose mean is nearest, when there are few trials.
+
+    With a ``reference`` of other people's class means, those are first moved so that
+    their centre is this person's. Each class mean is then shrunk toward its counterpart,
+    by the share of their difference that is noise. Without a reference the means are the
+    plain ones, since shrinking classes toward each other cannot help to tell them apart.
+
+    A trial may have several matrices, such as one per frequency band. These are its
+    sites, and their squared distances add up.
+
+    Parameters
+    ----------
+    space : Manifold
+        The space and its metric, such as ``log_euclidean_spd(8)``, ``SPDMatrices(8)`` or
+        any other of geomstats. Below, ``N, N`` stands for the shape of its points.
+    reference : array-like, shape=[n_classes, *site_shape, N, N], optional
+        The class means of other people or sessions, in the sorted order of the labels.
+        The ``mean_estimates_`` of a fit to their trials will do.
+    on_invalid : {"raise", "clip"}
+        Whether to refuse a matrix that is not positive definite, or to floor its
+        eigenvalues at 1e-6 times its norm and warn.
+
+    Attributes
+    ----------
+    classes_ : ndarray, shape=[n_classes]
+        The labels, sorted.
+    mean_estimates_ : array, shape=[n_classes, *site_shape, N, N]
+        The class means.
+    shrinkage_ : float
+        The weight on the moved reference, from 0 to 1. It is 1 with a single trial per
+        class, which shows no noise, and 0 without a reference.
+
+    References
+    ----------
+    A. Barachant, S. Bonnet, M. Congedo and C. Jutten (2012). Multiclass brain-computer
+    interface classification by Riemannian geometry. IEEE Transactions on Biomedical
+    Engineering 59, 920-928.
+
+    Examples
+    --------
+    This person's signals are ten times as strong as those of the reference.
+
+    >>> import numpy as np
+    >>> from geomstats_shrink import SureMinimumDistanceToMean, log_euclidean_spd
+    >>> reference = [np.diag([2.0, 1.0]), np.diag([1.0, 2.0])]
+    >>> X = [np.diag(d) for d in ([24, 9], [17, 12], [11, 25], [9, 16])]
+    >>> classifier = SureMinimumDistanceToMean(log_euclidean_spd(2), reference)
+    >>> classifier = classifier.fit(X, ["left", "left", "right", "right"])
+    >>> classifier.predict([np.diag([10, 19])]).tolist()
+    ['right']
+    """
+
+    def __init__(
+        self, space: Any, reference: ArrayLike | None = None, *, on_invalid: str = "raise"
+    ) -> None:
+        # The inherited constructor sets fitted attributes, and a mean of no use here.
+        self.space = space
+        self.reference = reference
+        self.on_invalid = on_invalid
+
+    def fit(
+        self, X: ArrayLike, y: ArrayLike, weights: ArrayLike | None = None
+    ) -> "SureMinimumDistanceToMean":
+        """Find the mean of each class.
+
+        Parameters
+        ----------
+        X : array-like, shape=[n_trials, *site_shape, N, N]
+        y : array-like, shape=[n_trials]
+            Each trial's class.
+        weights : array-like, shape=[n_trials], optional
+            Precisions of the trials. Their scale does not matter, and 0 drops a trial.
+
+        Returns
+        -------
+        self
+        """
+        check_space(self.space)
+        check_choice("on_invalid", self.on_invalid, ("raise", "clip"))
+        points, shape, dtype = self._points("X", X)
+        n, p = points.shape[:2]
+        classes, codes = check_labels("y", y, n)
+        check_indexes(X=X, y=y, weights=weights)
+        given = check_weights(np.ones(n) if weights is None else weights, n)
+        if empty := classes[np.bincount(codes, to_numpy(given)) == 0].tolist():
+            raise ValueError(f"Class {empty[0]!r} has no weight. Drop its trials.")
+        k, given = len(classes), as_float64(given, points)
+        if self.reference is not None:
+            others, found, _ = self._points("reference", self.reference)
+            if (len(others), *found) != (k, *shape):
+                raise ValueError(
+                    f"reference must have a mean for each of the {k} classes in y, shape "
+                    f"{(k, *shape)}; got {(len(others), *found)}."
+                )
+            points = xp.concatenate([points, as_float64(others, points)])
+            codes = np.r_[codes, k + np.arange(k)]
+            given = xp.concatenate([given, full((k,), to_float(given.max()), given)])
+
+        # Each site of each class, and of the reference, is a site of one summary.
+        given = given[np.repeat(np.arange(len(codes)), p)]
+        stack = ArraySource(points.reshape((-1, *points.shape[2:])), "float64")
+        labels = (p * codes[:, None] + np.arange(p)).ravel()
+        source = _Rows(stack, labels, to_numpy(given) == 0)
+        source.n, source.p = n, p
+        params = Params(space=self.space, chart=None, on_invalid="raise", n_jobs=None)
+        summary, chart = summarize(source, source.sites(None), Pooled(given), params)
+        moments, ours = summary._pooled(), slice(k * p)
+        means, weight = moments.mean[ours], full((), 0, points)
+        if self.reference is not None:
+            reference = moments.mean[k * p :].reshape((k, p, -1))
+            means, weight = shrink_classes(moments.take(ours), reference)
+
+        if not (chart := chart._take(ours)).contains(means).all():
+            raise ValueError(
+                "The moved reference leaves the space. Use a metric that has no edge, "
+                "such as the Log-Euclidean one."
+            )
+        estimates = chart.from_coordinates(means)
+        centres = estimates if isinstance(chart, RolledChart) else means
+        self._chart, self._shape = chart, shape
+        self._centres = centres.reshape((k, p, *centres.shape[1:]))
+        self._tensor_labels = IS_TORCH and hasattr(y, "detach")
+        self.classes_, self.shrinkage_ = classes, to_float(weight)
+        self.mean_estimates_ = cast(estimates.reshape((k, *shape)) * 1, dtype)
+        return self
+
+    def predict(self, X: ArrayLike) -> Any:
+        """Return the class of the nearest mean, as a tensor if the labels were one."""
+        nearest = to_numpy(self._squared_distances(X)[0]).argmin(axis=1)
+        labels = self.classes_[nearest]
+        return xp.asarray(labels) if self._tensor_labels else labels
+
+    def predict_proba(self, X: ArrayLike) -> Array:
+        """Return the softmax of minus the squared distances, ``[n_trials, n_classes]``.
+
+        As in geomstats, these are scores that sum to 1, not calibrated probabilities.
+        """
+        squared, dtype = self._squared_distances(X)
+        odds = xp.exp(xp.amin(squared, axis=1)[:, None] - squared)
+        return cast(odds / odds.sum(1)[:, None], dtype)
+
+    def transform(self, X: ArrayLike) -> Array:
+        """Return the distances to the class means, ``[n_trials, n_classes]``."""
+        squared, dtype = self._squared_distances(X)
+        return cast(root(squared), dtype)
+
+    def score(
+        self, X: ArrayLike, y: ArrayLike, sample_weight: ArrayLike | None = None
+    ) -> float:
+        """Return the share of trials that are given the right class."""
+        weights = None if sample_weight is None else to_numpy(sample_weight)
+        found = to_numpy(self.predict(X))
+        return float(accuracy_score(to_numpy(y), found, sample_weight=weights))
+
+    def __sklearn_tags__(self) -> Any:
+        # geomstats lists BaseEstimator before the mixins, which hides their tags.
+        return ClassifierMixin.__sklearn_tags__(self)
+
+    def _squared_distances(self, X: ArrayLike) -> tuple[Array, str]:
+        if not hasattr(self, "classes_"):
+            raise NotFittedError(
+                f"This {type(self).__name__} is not fitted yet. Call fit first."
+            )
+        points, shape, dtype = self._points("X", X)
+        if shape != self._shape:
+            raise ValueError(
+                f"Each trial must have shape {self._shape}, as in fit; got {shape}. "
+                "Trials come first, and a single one is X[None]."
+            )
+        chart, centres = self._chart, as_float64(self._centres, points)
+        if isinstance(chart, RolledChart):
+            geometry, whole = chart.geometry, full((1, points.shape[1]), 1, points)
+            bases = (geometry.start(centre[None], whole) for centre in centres)
+            squares = [geometry.squared_norm(b, geometry.log(b, points)) for b in bases]
+        else:
+            z = chart.to_coordinates(points.reshape((-1, *points.shape[2:])))
+            gaps = (
+                z.reshape((len(points), *centre.shape)) - centre for centre in centres
+            )
+            squares = [row_dots(gap, gap) for gap in gaps]
+        return xp.stack([square.sum(1) for square in squares], axis=1), dtype
+
+    def _points(self, name: str, given: object) -> tuple[Array, tuple[int, ...], str]:
+        """Return checked points ``[n, p, a, b]``, one trial's shape, and their dtype."""
+        stack: Any
+        stack, dtype = check_matrices(given, self.space.shape, name)
+        n, *sites = stack.shape[:-2]
+        stack = stack.compute() if is_dask(stack) else stack
+        block = stack.reshape((n, -1, *stack.shape[-2:]))
+        points, valid, codes = check_points(self.space, block, self.on_invalid, dtype)
+        faults = Faults()
+        if codes is not None:
+            faults = Faults.of(codes, np.arange(n), np.arange(block.shape[1]))
+        faults.refuse_gaps(self.on_invalid, valid, lambda j, _: f"{name}[{j}]")
+        return points, (*sites, *self.space.shape), dtype

@@ -1,0 +1,145 @@
+"""Tables of numbers in text files, with or without names for their rows and columns."""
+
+import csv
+import os
+import re
+
+import numpy as np
+
+from geomstats_shrink.io._arrays import HeldArray
+from geomstats_shrink.io._atomic import PathLike
+from geomstats_shrink.io._cells import is_missing
+from geomstats_shrink.io._tables import fold, read_text
+
+SUFFIXES = (".csv", ".tsv", ".txt", ".1d", ".dat")
+_NAME_COLUMNS = ("name", "label", "region", "roi", "node")
+_WHOLE = re.compile(r"\d+")
+
+Rows = list[list[str]]
+
+
+def open_text(path: PathLike) -> HeldArray:
+    """Read a table whose first row and first column may hold names."""
+    name = os.fspath(path)
+    rows, delimiter = _split(name)
+    if delimiter != ",":  # then a comma in a number is its decimal mark
+        rows = [[_with_point(c) if "," in c else c for c in cells] for cells in rows]
+    width = len(rows[-1])
+    if len(rows[0]) == width - 1 and len(rows) > 1:  # as R writes a header
+        rows[0] = ["", *rows[0]]
+    for number, cells in enumerate(rows, 1):
+        if len(cells) != width:
+            raise ValueError(
+                f"{name}, row {number} has {len(cells)} cells, but the last row has "
+                f"{width}. Give every row a cell for each region."
+            )
+    header = rows.pop(0) if _has_header(rows) else None
+    labels = None
+    if _has_labels(rows, header):
+        labels, header = [cells.pop(0) for cells in rows], header and header[1:]
+    if not (rows and rows[0]):
+        raise ValueError(f"{name} holds no numbers. Check the file.")
+    return HeldArray(name, _numbers(name, rows, header, labels), labels, header)
+
+
+def read_names(path: PathLike) -> list[str]:
+    """Read names: one to a line, all on one line, or a table with a column of them."""
+    name = os.fspath(path)
+    rows, _ = _split(name, spaces=False)
+    header = [fold(cell) for cell in rows[0]]
+    if len(rows) == 1:
+        return rows[0]
+    found = [header.index(column) for column in _NAME_COLUMNS if column in header]
+    if found and all(len(cells) > found[0] for cells in rows):
+        return [cells[found[0]] for cells in rows[1:]]
+    if max(map(len, rows)) == 1:
+        return [cells[0] for cells in rows]
+    raise ValueError(
+        f"{name} has several columns, and none is headed 'name'. Add that header, or "
+        "give one name to a line."
+    )
+
+
+def _split(name: str, spaces: bool = True) -> tuple[Rows, str]:
+    """Return the cells of the lines that are not blank or comments, and the delimiter."""
+    lines = [line for line in read_text(name).splitlines() if line.strip(" \t,;")]
+    body = [line for line in lines if not line.lstrip().startswith(("#", "%"))]
+    if not body:
+        raise ValueError(f"{name} is empty. Check the file.")
+    default = " " if spaces else "\t"
+    delimiter = next((mark for mark in "\t;," if mark in body[-1]), default)
+    if delimiter == " ":
+        body = [line.strip() for line in body]
+    try:
+        reader = csv.reader(body, delimiter=delimiter, skipinitialspace=True, strict=True)
+        rows = [[cell.strip() for cell in cells] for cells in reader]
+    except csv.Error as error:
+        raise ValueError(
+            f"{name} cannot be read as a table ({error}). Look for a stray quote."
+        ) from error
+    if len(rows) > 1 and not any(cells[-1] for cells in rows[1:]):  # a trailing delimiter
+        rows = [cells if cells[-1] else cells[:-1] for cells in rows]
+    # AFNI and C-PAC head each column with "#" and its region's number.
+    marked = [cell.strip() for cell in lines[0].split(delimiter) if cell.strip()]
+    if len(marked) == len(rows[0]) > 1 and all(cell[0] == "#" for cell in marked):
+        rows.insert(0, [cell[1:] for cell in marked])
+    return rows, delimiter
+
+
+def _with_point(cell: str) -> str:
+    pointed = cell.replace(",", ".")
+    return cell if _is_text(pointed) else pointed
+
+
+def _is_text(cell: str) -> bool:
+    try:
+        float(cell)
+    except ValueError:
+        return not is_missing(cell)
+    return False
+
+
+def _are_names(cells: list[str], others: Rows) -> bool:
+    """Tell names from numbers: they are text, or distinct whole numbers among reals."""
+    if 2 * sum(map(_is_text, cells)) > len(cells):
+        return True
+    whole = len(set(cells)) == len(cells) > 2 and all(map(_WHOLE.fullmatch, cells))
+    return whole and any("." in cell for row in others for cell in row)
+
+
+def _has_header(rows: Rows) -> bool:
+    first, rest = rows[0], [cells[1:] for cells in rows[1:]]
+    return len(first) > 1 and _are_names(first[1:], rest) and "." not in first[0][:2]
+
+
+def _has_labels(rows: Rows, header: list[str] | None) -> bool:
+    first = [cells[0] for cells in rows]
+    if header and (not header[0] or first == header[1:]):
+        return True
+    if _are_names(first, [cells[1:] for cells in rows]):
+        return True
+    try:  # a column of times
+        steps = np.diff(np.array(first, dtype=float))
+    except ValueError:
+        return False
+    even = len(steps) > 6 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01)
+    return bool(even) and len(rows) != len(rows[0])
+
+
+def _numbers(
+    name: str, rows: Rows, header: list[str] | None, labels: list[str] | None
+) -> np.ndarray:
+    values = np.empty((len(rows), len(rows[0])))
+    for k, cells in enumerate(rows):
+        try:
+            values[k] = np.array(cells, dtype=float)
+        except ValueError:
+            for column, cell in enumerate(cells, 1 + bool(labels)):
+                if _is_text(cell):
+                    raise ValueError(
+                        f"{name}, row {k + 1 + bool(header)}, column {column} holds "
+                        f"{cell[:40]!r}, which is no number. Only the first row and the "
+                        "first column may hold names."
+                    ) from None
+            values[k] = [np.nan if is_missing(cell) else float(cell) for cell in cells]
+    return values
