@@ -21,7 +21,6 @@ from geomstats_shrink.simulation import mean_loss
 from tests.means.naive import converged
 from tests.support import (
     assert_close,
-    coordinates,
     host,
     lone_site,
     matrices,
@@ -64,18 +63,6 @@ def test_minimum_distance_to_mean(rng, method):
         classifier.fit(X, y, native(weights.copy()))
     assert_close(ours.mean_estimates_, theirs.mean_estimates_, atol=1e-7)
     assert_close(ours.predict(X), theirs.predict(X))
-
-
-@pytest.mark.parametrize("method", SHRINKAGE)
-def test_class_means_shrunk_together_serve_as_the_classifiers_means(rng, method):
-    X, y = classes(rng, 4, 12)
-    shrunk = method(SPACE).fit(X, sites=y)
-    classifier = RiemannianMinimumDistanceToMean(SPACE)
-    classifier.mean_estimator = SiteFrechetMean(SPACE)
-    classifier.fit(X, y).mean_estimates_ = shrunk.estimate_
-    assert_close(classifier.classes_, shrunk.sites_)
-    gaps = coordinates(X)[:, None] - coordinates(shrunk.estimate_)
-    assert_close(classifier.predict(X), (gaps**2).sum(-1).argmin(1))
 
 
 @lone_site

@@ -87,8 +87,8 @@ class _Group:
         What changes from visit to visit beyond that noise.
     signal : ndarray
         How the subjects' true matrices vary.
-    floor : float
-        The least eigenvalue that a result may have.
+    eigenvalues : ndarray
+        Those of the subjects' average correlation matrix, increasing.
     """
 
     centre: np.ndarray
@@ -96,7 +96,7 @@ class _Group:
     per_point: np.ndarray
     between_visits: np.ndarray
     signal: np.ndarray
-    floor: float
+    eigenvalues: np.ndarray
 
     @classmethod
     def of(cls, subjects: list[Visits]) -> "_Group":
@@ -116,9 +116,8 @@ class _Group:
         between = _mean(map(extra, repeated)).clip(0) if repeated else 0 * noise
         total = _mean(bands.power(_raw(v) - centre) for v in subjects) * n / (n - 1)
         signal = total - _mean(_noise(per_point, between, v) for v in subjects)
-        least, *_, greatest = np.linalg.eigvalsh(typical)
-        floor = max(min(noise.mean() ** 0.5, least), _LEAST_RATIO * greatest)
-        return cls(centre, bands, per_point, between, signal.clip(0), floor)
+        eigenvalues = np.linalg.eigvalsh(typical)
+        return cls(centre, bands, per_point, between, signal.clip(0), eigenvalues)
 
     def shrink(self, visits: Visits) -> tuple[np.ndarray, float]:
         """Return a subject's estimate, and the mean weight that it gives the group."""
@@ -130,14 +129,19 @@ class _Group:
         total = noise + self.signal
         weights = np.divide(noise, total, out=np.zeros_like(noise), where=total > 0)
         z = self.centre + self.bands.scale(_raw(visits) - self.centre, 1 - weights)
-        return self.matrix(z), weights.mean()
+        return self.matrix(z, noise.mean() ** 0.5), weights.mean()
 
-    def matrix(self, z: np.ndarray) -> np.ndarray:
-        """Return the correlation matrix of z, with its least eigenvalues raised."""
+    def matrix(self, z: np.ndarray, error: float) -> np.ndarray:
+        """Return the correlation matrix of z, whose entries have this standard error.
+
+        An eigenvalue below that is noise, and is raised, but never above the group's.
+        """
+        least, greatest = self.eigenvalues[[0, -1]]
+        floor = max(min(error, least), _LEAST_RATIO * greatest)
         matrix = np.tanh(z)
         np.fill_diagonal(matrix, 1)
         values, vectors = np.linalg.eigh(matrix)
-        matrix = (vectors * values.clip(self.floor)) @ vectors.T
+        matrix = (vectors * values.clip(floor)) @ vectors.T
         scales = matrix.diagonal() ** -0.5
         matrix = (matrix + matrix.T) / 2 * np.outer(scales, scales)
         np.fill_diagonal(matrix, 1)
@@ -219,7 +223,7 @@ class SureConnectivity(TransformerMixin, BaseEstimator):
             )
         group = _Group.of(subjects)
         self._group, self._columns, self.regions_ = group, columns, regions
-        self.mean_ = as_float64(group.matrix(group.centre))
+        self.mean_ = as_float64(group.matrix(group.centre, 0))
         return self
 
     def transform(self, X: Iterable[Any]) -> Array:

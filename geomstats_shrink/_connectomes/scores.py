@@ -3,16 +3,18 @@
 Let u be an entry's residuals from the covariates and x those of the tested column, both
 of length 1. Then (x'u)^2 is their squared partial correlation. If the entry has no effect
 it is about v = sum_j x_j^2 u_j^2 / (1 - leverage_j), however unequal the subjects' noise.
-Left in, that part would add up over thousands of entries, and a small group that is only
-noisier would be found to differ. So sums are of (x'u)^2 - v, and edges are ranked by
-(x'u)^2 / v.
+A score is the sum of (x'u)^2 over some entries, divided by the sum of v. Without that
+division, a small group that is only noisier would be found to differ, because a slight
+excess at each of thousands of entries adds up.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from geomstats_shrink._backend import add_up
 from geomstats_shrink._groups.familywise import Familywise
 from geomstats_shrink._groups.relabel import Relabellings
 from geomstats_shrink._groups.wilks import orthonormal
@@ -38,6 +40,11 @@ def permuted_scores(
     (n, q), nuisance = unit.shape, relabellings.nuisance
     ends = np.triu_indices(n_regions)
     touches = sparse.csr_array((np.ones(2 * q), (np.r_[ends], np.r_[:q, :q]))).sign()
+    pools: list[Callable[[np.ndarray], np.ndarray]] = [
+        lambda entries: entries.sum(axis=1, keepdims=True),
+        lambda entries: (touches @ entries.T).T,
+        lambda entries: entries,
+    ]
     room = 1 - (nuisance**2).sum(axis=1)
     squares = unit**2 / np.where(room > _ROUNDING, room, np.inf)[:, None]
     step = max(_ENTRIES_AT_ONCE // (max(n, q) * relabellings.tested.shape[1]), 1)
@@ -46,14 +53,12 @@ def permuted_scores(
         for batch in slices(len(relabellings), step):
             x = relabellings.columns(batch)
             x = orthonormal(np.moveaxis(x - x @ nuisance @ nuisance.T, 0, -1))
-            explained = sum((column @ unit) ** 2 for column in np.moveaxis(x, -1, 0))
+            explained = add_up((x[..., k] @ unit) ** 2 for k in range(x.shape[-1]))
             chance = (x**2).sum(axis=-1) @ squares
-            excess = explained - chance
-            levels = (
-                excess.sum(axis=1, keepdims=True),
-                (touches @ excess.T).T,
-                explained / np.maximum(chance, _ROUNDING / n),
-            )
+            levels = [
+                pool(explained) / np.maximum(pool(chance), _ROUNDING / n)
+                for pool in pools
+            ]
             if batch.start == 0:
                 observed = [level[0] for level in levels]
             maxima[:, batch] = [level.max(axis=1) for level in levels]

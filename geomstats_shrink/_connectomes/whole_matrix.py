@@ -39,7 +39,8 @@ class WholeMatrixTest(BaseEstimator):
 
     A region is a row of the matrix, and an edge is an entry. Each entry of the metric's
     coordinates, such as log X, gets its squared partial correlation with the groups or
-    the predictor. Their sum scores the matrix, and the sum along a row scores a region.
+    the predictor. Their sum scores the matrix, and the sum along a row scores a region,
+    each relative to what the subjects' noise alone would give.
     The p-values come from permutations, so there may be far more entries than subjects.
 
     Parameters
@@ -94,9 +95,6 @@ class WholeMatrixTest(BaseEstimator):
     ----------
     A. M. Winkler et al. (2014). Permutation inference for the general linear model.
     NeuroImage 92, 381-397.
-
-    S. X. Chen and Y.-L. Qin (2010). A two-sample test for high-dimensional data with
-    applications to gene-set testing. The Annals of Statistics 38, 808-835.
 
     Examples
     --------

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from geomstats.learning.mdm import RiemannianMinimumDistanceToMean
 from numpy.typing import ArrayLike
-from sklearn.base import ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import accuracy_score
 
@@ -54,6 +54,10 @@ def shrink_classes(own: Moments, reference: Array) -> tuple[Array, Array]:
     seen = to_float(own.count.max()) > 1 and noise < spread
     weight = noise / spread if seen else full((), 1, gaps)
     return own.mean + weight * gaps, weight
+
+
+class _Tagged(ClassifierMixin, TransformerMixin, BaseEstimator):
+    """The bases of geomstats' classifier, in the order that scikit-learn needs."""
 
 
 class _Rows(LabelledSource):
@@ -224,7 +228,7 @@ class SureMinimumDistanceToMean(RiemannianMinimumDistanceToMean):
 
     def __sklearn_tags__(self) -> Any:
         # geomstats lists BaseEstimator before the mixins, which hides their tags.
-        return ClassifierMixin.__sklearn_tags__(self)
+        return _Tagged().__sklearn_tags__()
 
     def _squared_distances(self, X: ArrayLike) -> tuple[Array, str]:
         if not hasattr(self, "classes_"):

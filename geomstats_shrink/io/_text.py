@@ -25,7 +25,9 @@ def open_text(path: PathLike) -> HeldArray:
     if delimiter != ",":  # then a comma in a number is its decimal mark
         rows = [[_with_point(c) if "," in c else c for c in cells] for cells in rows]
     width = len(rows[-1])
-    if len(rows[0]) == width - 1 and len(rows) > 1:  # as R writes a header
+    if len(rows[0]) == width - 1 and _are_names(
+        rows[0], rows[1:]
+    ):  # as R writes a header
         rows[0] = ["", *rows[0]]
     for number, cells in enumerate(rows, 1):
         if len(cells) != width:
@@ -45,7 +47,7 @@ def open_text(path: PathLike) -> HeldArray:
 def read_names(path: PathLike) -> list[str]:
     """Read names: one to a line, all on one line, or a table with a column of them."""
     name = os.fspath(path)
-    rows, _ = _split(name, spaces=False)
+    rows, _ = _split(name, "\t;," if name.lower().endswith(".csv") else "\t", "\t")
     header = [fold(cell) for cell in rows[0]]
     if len(rows) == 1:
         return rows[0]
@@ -60,14 +62,14 @@ def read_names(path: PathLike) -> list[str]:
     )
 
 
-def _split(name: str, spaces: bool = True) -> tuple[Rows, str]:
+def _split(name: str, marks: str = "\t;,", default: str = " ") -> tuple[Rows, str]:
     """Return the cells of the lines that are not blank or comments, and the delimiter."""
     lines = [line for line in read_text(name).splitlines() if line.strip(" \t,;")]
     body = [line for line in lines if not line.lstrip().startswith(("#", "%"))]
     if not body:
         raise ValueError(f"{name} is empty. Check the file.")
-    default = " " if spaces else "\t"
-    delimiter = next((mark for mark in "\t;," if mark in body[-1]), default)
+    unquoted = re.sub(r'"[^"]*"', "", body[-1])
+    delimiter = next((mark for mark in marks if mark in unquoted), default)
     if delimiter == " ":
         body = [line.strip() for line in body]
     try:

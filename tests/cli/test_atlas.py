@@ -217,7 +217,7 @@ def test_files_that_do_not_go_together_are_named(shell, cohort):
         ("sub-0[01].nii --covariance", "at least 3 subjects"),
         ("sub-*.nii ./sub-00.nii", "listed twice"),
         ("sub-*.nii gone.nii", "no file gone.nii"),
-        ("sub-*.nii table.tsv", "table.tsv is not named .nii"),
+        ("sub-*.nii table.tsv", "table.tsv is another kind of file"),
         ("sub-*.nii --layout mrtrix", "pass --layout fsl"),
         ("sub-*.nii --mask sub-00.nii", "one value per voxel"),
         ("sub-*.nii --reference sub-00.nii", "also a subject"),

@@ -164,7 +164,7 @@ def test_the_demo_says_which_data_is_real(demo):
     assert sorted(summary["outputs"]) == sorted(
         path.relative_to(folder).as_posix() for path in folder.rglob("*.*")
     )
-    kinds = ["Simulated data"] * 2 + ["Real data"] * 2
+    kinds = ["Simulated data"] * 2 + ["Real data"] * 3
     links = Page((folder / "report.html").read_text(encoding="utf-8")).links
     for link, kind in zip(links, kinds, strict=True):
         assert kind in printed
@@ -180,4 +180,4 @@ def test_the_demo_runs_on_the_core_install(shell, monkeypatch):
     monkeypatch.setitem(sys.modules, "nibabel", None)
     run = shell("demo")
     assert 'pip install ".[nifti]"' in run.printed
-    assert [job["data"][:4] for job in run.summary["runs"]] == ["Real"] * 2
+    assert [job["data"][:4] for job in run.summary["runs"]] == ["Real"] * 3

@@ -97,7 +97,9 @@ def _triangle(matrix: np.ndarray) -> np.ndarray | None:
     """Flag the one triangle in use, unless the diagonal is that of a Cholesky factor."""
     upper, filled = ~np.tri(len(matrix), dtype=bool), _filled(matrix)
     diagonal = matrix.diagonal()[np.isfinite(matrix.diagonal())]
-    if filled[upper].any() == filled.T[upper].any() or len(set(diagonal)) > 1:
+    if filled[upper].any() == filled.T[upper].any() or not np.allclose(
+        diagonal, diagonal[:1], atol=0
+    ):
         return None
     return upper if filled[upper].any() else upper.T
 

@@ -1,0 +1,244 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import io, signal
+
+from geomstats_shrink import (
+    SiteFrechetMean,
+    SureConnectivity,
+    log_euclidean_spd,
+    sub_networks,
+)
+from geomstats_shrink.io import load_summary, open_study, save_summary
+from tests.support import assert_close
+
+N = 7
+NAMES = [f"Area {k}, left" for k in range(N)]
+SERIES = np.random.default_rng(0).normal(size=(5, 40, N)) @ (np.eye(N) + 0.2)
+X = np.array([np.corrcoef(one.T) for one in SERIES])
+EYE = np.eye(N, dtype=bool)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def read(files, **options):
+    with open_study(files, **options) as study:
+        names = None if study.regions is None else study.regions.tolist()
+        return np.array([study.read(k) for k in range(len(study))]), names
+
+
+def write(arrays, save, suffix="csv"):
+    paths = [f"{k}.{suffix}" for k in range(len(arrays))]
+    for path, values in zip(paths, arrays, strict=True):
+        save(path, values)
+    return paths
+
+
+def table(index=None, columns=None, **options):
+    def save(path, values):
+        frame = pd.DataFrame(values, index, columns)
+        frame.to_csv(
+            path, **{"index": index is not None, "header": bool(columns)} | options
+        )
+
+    return save
+
+
+@pytest.mark.parametrize(
+    ("save", "names"),
+    [
+        (np.savetxt, None),
+        (lambda p, x: np.savetxt(p, x, "%14.9f", header="made by a tool"), None),
+        (lambda p, x: np.savetxt(p, x, delimiter=",", newline=",\r\n"), None),
+        (table(sep=";", decimal=",", encoding="utf-8-sig"), None),
+        (table(NAMES, NAMES), NAMES),
+        (table(NAMES, NAMES, sep="\t", index_label="Node", encoding="utf-16"), NAMES),
+        (table(NAMES, NAMES, sep=" ", index_label=False, quoting=2), NAMES),
+        (table(NAMES), NAMES),
+        (table(None, NAMES), NAMES),
+        (table(index=range(N), header=True), list("0123456")),
+        (table(None, [f"100{k}" for k in range(N)]), [f"100{k}" for k in range(N)]),
+        (lambda p, x: np.savetxt(p, np.triu(x)), None),
+        (lambda p, x: table(na_rep="")(p, np.where(np.tri(N), x, np.nan)), None),
+    ],
+)
+def test_matrices_in_text(save, names):
+    found, regions = read(write(X, save))
+    assert_close(found, X, atol=1e-8)
+    assert regions == names
+
+
+@pytest.mark.parametrize(
+    ("turn", "save", "names"),
+    [
+        (np.asarray, np.savetxt, None),
+        (np.asarray, table(None, NAMES, sep="\t"), NAMES),
+        (np.asarray, table(0.72 * np.arange(40), NAMES, index_label="time"), NAMES),
+        (np.transpose, table(NAMES), NAMES),
+        (
+            np.asarray,
+            lambda p, x: np.savetxt(p, x, header="#1 #2 #3 #4 #5 #6 #8", comments=""),
+            list("1234568"),
+        ),
+    ],
+)
+def test_time_series_in_text(turn, save, names):
+    found, regions = read(write(list(map(turn, SERIES)), save, "txt"))
+    assert_close(found, X)
+    assert regions == names
+
+
+@pytest.mark.parametrize("turn", [np.asarray, np.transpose])
+def test_unequal_lengths_show_which_axis_is_time(turn):
+    series = [one[: 10 + 5 * k] for k, one in enumerate(SERIES)]
+    paths = write(list(map(turn, series)), np.save, "npy")
+    assert_close(read(paths)[0], [np.corrcoef(one.T) for one in series])
+    shrunk = SureConnectivity().fit_transform(series)
+    assert_close(read(paths, shrink_series=True)[0], shrunk)
+
+
+def test_an_unclear_axis_of_time_is_asked_for(rng):
+    wide = signal.lfilter([1], [1, -0.8], rng.normal(size=(3, 20, 30)), axis=1)
+    for arrays, content in (
+        (wide, "time-series"),
+        (wide.swapaxes(1, 2), "series-in-rows"),
+    ):
+        paths = write(arrays, np.savetxt)
+        with pytest.raises(ValueError, match="unclear which axis"):
+            read(paths)
+        with pytest.raises(ValueError, match=r"20 time points for 30.*shrink_series"):
+            read(paths, content=content)
+        assert read(paths, content=content, shrink_series=True)[0].shape == (3, 30, 30)
+
+
+@pytest.mark.parametrize("n", [5, N])
+def test_subjects_may_come_last(n):
+    stack = X[np.arange(n) % 5]
+    np.save("x.npy", np.moveaxis(stack, 0, -1))
+    assert_close(read("x.npy")[0], stack)
+    assert "last axis" in open_study("x.npy").notes[0]
+
+
+def cells(items):
+    found = np.empty(len(items), object)
+    found[:] = list(items)
+    return found
+
+
+@pytest.mark.parametrize(
+    "variables",
+    [
+        {"R": np.moveaxis(X, 0, -1), "names": NAMES, "age": np.arange(5.0)},
+        {"R": X, "roi": cells(NAMES), "id": list("abcde")},
+        {"study": {"R": cells(X), "roi": cells(NAMES)}},
+        {"series": cells(SERIES), "names": NAMES},
+    ],
+)
+def test_matlab_files(variables):
+    io.savemat("x.mat", variables, do_compression=True)
+    found, regions = read("x.mat")
+    assert_close(found, X)
+    assert regions == NAMES
+
+
+@pytest.mark.parametrize(
+    ("values", "diagonal", "content", "message"),
+    [
+        (X, 0, "no-diagonal", "zero diagonal"),
+        (X, np.nan, "no-diagonal", "no finite values on its diagonal"),
+        (np.arctanh(X * ~EYE), np.inf, "fisher-z", "Fisher's z"),
+        (np.arctanh(X * ~EYE), 0, "fisher-z", "Fisher's z"),
+    ],
+)
+def test_a_lost_diagonal_is_named_and_restored(values, diagonal, content, message):
+    np.save("x.npy", np.where(EYE, diagonal, values))
+    with pytest.raises(ValueError, match=f"{message}.*content="):
+        read("x.npy")
+    assert_close(read("x.npy", content=content)[0], X)
+
+
+def test_capped_fisher_z_is_questioned():
+    np.save("x.npy", np.arctanh(X.clip(None, 0.99999)))
+    with pytest.warns(UserWarning, match="capped"):
+        read("x.npy")
+    assert_close(read("x.npy", content="fisher-z")[0], X)
+
+
+@pytest.mark.parametrize("change", [np.triu, np.asarray, lambda x: 0.37 * x * ~EYE])
+def test_streamline_counts_are_refused(rng, change):
+    counts = rng.integers(300, size=(N, N))
+    np.savetxt("x.csv", change(counts + counts.T), "%g", ",")
+    with pytest.raises(ValueError, match=r"counts.*not positive definite"):
+        read("x.csv")
+
+
+@pytest.mark.parametrize("gap", [np.nan, 0, "absent"])
+def test_regions_that_some_lack_are_named_and_can_be_dropped(gap):
+    frames = [pd.DataFrame(x, NAMES, NAMES) for x in X]
+    for k, name in ((0, NAMES[2]), (3, NAMES[5])):
+        if gap == "absent":
+            frames[k] = frames[k].drop(index=name, columns=name)
+        else:
+            frames[k].loc[name] = frames[k][name] = gap
+    frames[4] = frames[4].iloc[::-1, ::-1]
+    paths = write(frames, lambda path, frame: frame.to_csv(path, na_rep="n/a"))
+    with pytest.warns(UserWarning, match="'Area 2, left', 'Area 5, left', in 2 subjects"):
+        found, _ = read(paths)
+    assert_close(found[[1, 2, 4]], X[[1, 2, 4]])
+    assert np.isnan(found[[0, 3]]).all()
+    kept = [0, 1, 3, 4, 6]
+    for which in (True, [NAMES[2], 5]):
+        found, regions = read(paths, drop_regions=which)
+        assert_close(found, X[:, kept][:, :, kept])
+        assert regions == [NAMES[k] for k in kept]
+
+
+def test_a_region_that_all_lack_is_refused_by_its_number():
+    np.save("x.npy", np.where(EYE[3] | EYE[3, :, None], np.nan, X))
+    with pytest.raises(ValueError, match="'region 3', in 5 subjects of 5"):
+        read("x.npy")
+    assert read("x.npy", drop_regions=True)[1][2:4] == ["region 2", "region 4"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "\n".join(f'"{name}"' for name in NAMES),
+        "\n".join(NAMES),
+        "\t".join(NAMES),
+        "index\tname\n" + "\n".join(f"{k}\t{name}" for k, name in enumerate(NAMES)),
+    ],
+)
+def test_sub_networks_of_a_study_keep_their_names_in_a_summary(text):
+    np.save("x.npy", X)
+    Path("names.txt").write_text(text)
+    study = open_study("x.npy", regions="names.txt", sub_networks=3)
+    expected, mean = sub_networks(X, 3, NAMES), SiteFrechetMean(log_euclidean_spd(3))
+    assert_close(study.read(2), expected.matrices[2])
+    save_summary(mean.fit(study).summary_, "stored.npz")
+    stored = load_summary("stored.npz")
+    assert open_study([], like=stored).regions.tolist() == expected.regions.tolist()
+    with pytest.raises(ValueError, match="other regions"):
+        open_study("x.npy", regions=NAMES[::-1], sub_networks=3, like=stored)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "is empty"),
+        ("1,0.2\n0.2,1,3\n0,0,1", "row 1 has 2 cells"),
+        ("1,0.2,0\n0.2,1,O.1\n0,0.1,1", "row 2, column 3 holds 'O.1'"),
+        ('a,"b\n1,0\n0,1', "stray quote"),
+        ("a,a\n1,0\n0,1", "2 regions are named 'a'"),
+        (",a,b\nb,1,0.5\na,0.5,1", "different orders"),
+    ],
+)
+def test_bad_text_is_located(text, message):
+    Path("x.csv").write_text(text)
+    with pytest.raises(ValueError, match=message):
+        read("x.csv")
