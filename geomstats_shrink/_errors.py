@@ -26,6 +26,11 @@ def plural(number: Any, noun: str) -> str:
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
+def describe_shape(shape: tuple[int, ...]) -> str:
+    """Write a shape as people do."""
+    return " x ".join(map(str, shape))
+
+
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     """Refuse an option that is not one of its choices."""
     if value not in list(choices):

@@ -35,7 +35,8 @@ LAYERS = [
     "_means _groups",
     "_connectomes",
     "__init__ simulation diffusion",
-    "io plotting",
+    "io",
+    "plotting",
     "_cli",
 ]
 

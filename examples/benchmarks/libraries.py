@@ -22,7 +22,7 @@ from geomstats_shrink._backend import column_dots
 from geomstats_shrink._cli.phantom import Phantom
 from geomstats_shrink._parallel import thread_map
 from geomstats_shrink.io import write_tensors
-from geomstats_shrink.io._nifti import NiftiFile
+from geomstats_shrink.io._images import open_image
 
 
 def compare(job, ours, theirs, repeats):
@@ -69,7 +69,7 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "scan.nii.gz"
         write_tensors(path, scan, affine=np.eye(4), layout="fsl")
-        readers = lambda path: NiftiFile.open(path).read().size, read_with_nibabel
+        readers = lambda path: open_image(path).read().size, read_with_nibabel
         jobs = (lambda r=r: list(thread_map(r, [path] * 10, 2)) for r in readers)
         compare("nibabel with the checksum: 10 images, 2 threads", *jobs, repeats)
 

@@ -144,7 +144,10 @@ def _atlas_options(parser: argparse.ArgumentParser) -> None:
 
 def _design_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "table", nargs="?", metavar="TABLE", help="a CSV or TSV file, one row per scan"
+        "table",
+        nargs="?",
+        metavar="TABLE",
+        help="a CSV, TSV or .xlsx file, one row per scan",
     )
     group = parser.add_argument_group("design")
     add, source = group.add_argument, group.add_mutually_exclusive_group().add_argument
@@ -160,6 +163,14 @@ def _design_options(parser: argparse.ArgumentParser) -> None:
     add("--pairs", metavar="COLUMN", help="who was scanned, in a paired design")
     add("--blocks", metavar="COLUMN", help="permute only within these blocks")
     add("--drop-missing", action="store_true", help="leave out rows that lack a value")
+    words: dict[str, Any] = {"action": "extend", "nargs": "+", "default": []}
+    add("--missing", **words, metavar="CODE", help="further codes for that, such as -999")
+    add(
+        "--not-missing",
+        **words,
+        metavar="WORD",
+        help="values that look missing, such as NA",
+    )
     add(
         "--tracts",
         nargs="*",
@@ -223,8 +234,14 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--layout",
-        choices=("fsl", "mrtrix", "nifti"),
-        help="the order of components (default: inferred)",
+        metavar="ORDER",
+        help="the order of components: {fsl,mrtrix,nifti}, or any other, as in "
+        "xx,yy,zz,yz,xz,xy (default: inferred)",
+    )
+    add(
+        "--axes",
+        choices=("voxel", "fsl", "world", "lps"),
+        help="the axes of the components (default: by each file's layout or header)",
     )
     add("--key", metavar="NAME", help="the array to take from .npz or .mat files")
     add(

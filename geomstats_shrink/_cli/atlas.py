@@ -13,6 +13,7 @@ from geomstats_shrink import (
     SureFullFrechetMean,
 )
 from geomstats_shrink._cli.metrics import AFFINE
+from geomstats_shrink._cli.output import check_inputs_outside
 from geomstats_shrink._cli.run import Run
 from geomstats_shrink.diffusion import fractional_anisotropy, mean_diffusivity
 from geomstats_shrink.io import open_study
@@ -92,7 +93,11 @@ def _reference(job: Run) -> np.ndarray | None:
         raise ValueError(
             f"The reference {path} is also a subject. It must come from other scans."
         )
-    with open_study(path, None, layout, like=job.study, lazy=True, progress=False) as one:
+    axes, like = job.options.axes, job.study
+    with open_study(
+        path, None, layout, axes=axes, like=like, lazy=True, progress=False
+    ) as one:
+        check_inputs_outside(job.options.output, one.files)
         if len(one) > 1:
             raise ValueError(f"The reference {path} holds {len(one)} subjects. Give one.")
         return one.read(0)

@@ -10,7 +10,7 @@ import pandas as pd
 from geomstats_shrink import TweedieGroupTest, TweedieRegressionTest
 from geomstats_shrink._cli import whole_matrix
 from geomstats_shrink._cli.comparison import publish
-from geomstats_shrink._cli.messages import one_line, say, warn
+from geomstats_shrink._cli.messages import printable, say, warn
 from geomstats_shrink._cli.run import Run
 from geomstats_shrink._cli.tracts import check_tracts
 from geomstats_shrink.io import Participants, read_participants
@@ -20,6 +20,7 @@ PERMUTATIONS = 5000
 # How the library's refusals start, when a matrix has too many entries for the subjects.
 _TOO_LARGE = ("Too few samples", "The test needs 1 x", "moderated=True learns")
 _COLUMNS = ("group", "predictor", "images", "covariates", "factors", "pairs", "blocks")
+_ROWS = ("levels", "drop_missing", "missing", "not_missing")
 
 
 def run(job: Run) -> str:
@@ -27,12 +28,15 @@ def run(job: Run) -> str:
     options, people, files = job.options, None, []
     _settle(options)
     if options.table:
-        columns = {
-            name: getattr(options, name) for name in (*_COLUMNS, "levels", "drop_missing")
-        }
+        columns = {name: getattr(options, name) for name in (*_COLUMNS, *_ROWS)}
         people = read_participants(options.table, **columns, like=job.stored)
+        if people.covariates is not None:
+            typed = {_plain(x): x for x in (*options.covariates, *options.factors)}
+            people.covariates.rename(
+                columns=lambda x: typed.get(_plain(x), x), inplace=True
+            )
         files = people.files or [options.stack]
-        say(one_line(_describe(people, options.predictor)))
+        say(printable(_describe(people, options.predictor)))
     job.open(files, options.table)
     if people and options.stack:
         if len(job.study) != len(people.kept):
@@ -57,6 +61,10 @@ def run(job: Run) -> str:
     whole_matrix.check_options(job)
     assert people  # without a table there are stored summaries, which were refused
     return whole_matrix.run(job, people)
+
+
+def _plain(name: str) -> str:
+    return " ".join(name.casefold().split())
 
 
 def _settle(options: Namespace) -> None:

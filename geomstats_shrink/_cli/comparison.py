@@ -1,10 +1,12 @@
 """What ``compare`` leaves: the maps, tables and report of a fitted test."""
 
+import re
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from geomstats_shrink import Summary
 from geomstats_shrink._cli import clusters, contrasts
 from geomstats_shrink._cli.measures import entries, tensor_measures
 from geomstats_shrink._cli.messages import count
@@ -55,6 +57,7 @@ def publish(test: Any, people: Participants | None, job: Run) -> str:
     }
     sized = not np.isnan(maps["noncentrality"]).all()
     words, outcome = _describe_selection(job, fitted, sized)
+    table = people.covariates if people else None
     job.finish(
         summary,
         fitted,
@@ -62,7 +65,7 @@ def publish(test: Any, people: Participants | None, job: Run) -> str:
         maps=maps,
         selected=selected,
         exhibits=exhibits,
-        adjusted=dict.fromkeys(name.partition(": ")[0] for name in summary.covariates),
+        adjusted=_columns(summary) if table is None else list(table),
         reduced=np.asarray(test.rank_)[tested].min() < test.space.dim,
         sized=sized,
         effect=terms["effect"],
@@ -74,6 +77,13 @@ def publish(test: Any, people: Participants | None, job: Run) -> str:
         where = exhibits.rows[0].get("regions", where)
         outcome += f" At {where}: {exhibits.rows[0]['finding']}."
     return outcome
+
+
+def _columns(summary: Summary) -> list[str]:
+    """Name a summary's covariates, with each factor once."""
+    return list(
+        dict.fromkeys(re.sub("(.*): .* vs .*", r"\1", x) for x in summary.covariates)
+    )
 
 
 def _terms(fitted: dict[str, Any]) -> dict[str, str]:

@@ -11,7 +11,12 @@ from contextlib import contextmanager
 
 from geomstats_shrink._cli import atlas, compare, demo
 from geomstats_shrink._cli.arguments import PROGRAM, parse
-from geomstats_shrink._cli.messages import collected_warnings, one_line, speaking
+from geomstats_shrink._cli.messages import (
+    collected_warnings,
+    one_line,
+    printable,
+    speaking,
+)
 from geomstats_shrink._cli.output import output_folder
 from geomstats_shrink._cli.report.page import REPORT
 from geomstats_shrink._cli.run import Run
@@ -34,17 +39,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except Exception as error:
         if options.debug:
             raise
-        print(f"{PROGRAM}: error: {_explain(error)}", file=sys.stderr)
+        print(f"{PROGRAM}: error: {_explain(error, options.argv)}", file=sys.stderr)
         return 1
     if not options.quiet:
-        print(one_line(f"{outcome} See {os.path.join(options.output, REPORT)}"))
+        print(printable(f"{outcome} See {os.path.join(options.output, REPORT)}"))
     return 0
 
 
 def _execute(options: Namespace) -> str:
     with (
         speaking(options.quiet),
-        collected_warnings() as warnings,
+        collected_warnings(options.argv) as warnings,
         output_folder(options.output, options.overwrite) as folder,
     ):
         if options.command == "demo":
@@ -53,12 +58,13 @@ def _execute(options: Namespace) -> str:
             return (atlas if options.command == "atlas" else compare).run(job)
 
 
-def _explain(error: Exception) -> str:
+def _explain(error: Exception, typed: Sequence[str]) -> str:
     if isinstance(error, MemoryError):
         return "Out of memory. Use a tighter --mask, or a cluster with --scheduler."
     if isinstance(error, ValueError | OSError | ImportError):
-        return one_line(error)
-    return f"Unexpected {type(error).__name__}: {one_line(error)} (--debug shows where)"
+        return one_line(error, typed)
+    cause = one_line(error, typed)
+    return f"Unexpected {type(error).__name__}: {cause} (--debug shows where)"
 
 
 @contextmanager

@@ -3,16 +3,20 @@
 import logging
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
 LOG = logging.getLogger("geomstats_shrink")
 
 _FLAGS = {
-    r"\b(layout|method|content)='([\w-]+)'": r"--\1 \2",
+    r"\b(layout|method|content|axes)='([\w,-]+)'": r"--\1 \2",
     r"\bon_invalid='(\w+)'": r"--on-invalid \1",
-    r"\b(layout|mask|key|factors|levels|scheduler|content|regions)=(?=[ .,])": r"--\1",
+    r"\b(layout|axes|mask|key|content|regions|scheduler)=(?=[ .,])": r"--\1",
+    r"\b(factors|levels|blocks)=(?=[ .,])": r"--\1",
     r"\b(group|predictor|pairs)=(?=[ .,])": r"--\1",
+    r"\bnot_missing=": "--not-missing ",
+    r"(?<![\w-])missing=": "--missing ",
+    r", with like=": ", with --add-summary",
     r"\b(drop|shrink|sub)_(regions|series|networks)\b(=True|=)?": r"--\1-\2",
     r"\bUse TweedieGroupTest for many sites": "Drop --whole-matrix",
     r"\bWholeMatrixTest\b": "--whole-matrix",
@@ -37,6 +41,10 @@ _FLAGS = {
     r"^smooth ": "--smooth ",
     r" Check X\.": "",
 }
+_USERS_TEXT = (
+    r"(?<![^\s(\[])'[^']*'(?!\w)|“[^”]*”|\S*[/\\]\S*"
+    r"|\S+\.(?:nii|np[yz]|[ct]sv|txt|mat|mif|nrrd|nhdr|xlsx)\b"
+)
 
 
 def say(message: str) -> None:
@@ -49,13 +57,30 @@ def warn(message: str) -> None:
     warnings.warn(message, stacklevel=2)
 
 
-def one_line(problem: object) -> str:
-    """Word an error or a warning for the command line."""
+def one_line(problem: object, typed: Sequence[str]) -> str:
+    """Word an error or a warning for the command line, whose arguments were ``typed``.
+
+    Those, and any other text that is in quotes or looks like a path, are left as they
+    are.
+    """
     text = str(problem)
     if isinstance(problem, OSError) and problem.filename and problem.strerror:
-        text = f"{problem.filename}: {problem.strerror}."
+        return printable(f"{problem.filename}: {problem.strerror}.")
+    words = {word.partition("=")[2] if word[:2] == "--" else word for word in typed}
+    at_risk = (w for w in sorted(words, key=len)[::-1] if w != _with_flags(w))
+    parts = re.split(f"({'|'.join([_USERS_TEXT, *map(re.escape, at_risk)])})", text)
+    parts[::2] = map(_with_flags, parts[::2])
+    return printable("".join(parts))
+
+
+def _with_flags(text: str) -> str:
     for pattern, flag in _FLAGS.items():
         text = re.sub(pattern, flag, text)
+    return text
+
+
+def printable(text: str) -> str:
+    """Put text on one line, without control characters."""
     return "".join(c if c.isprintable() else " " for c in text)
 
 
@@ -81,12 +106,12 @@ def speaking(quiet: bool) -> Iterator[None]:
 
 
 @contextmanager
-def collected_warnings() -> Iterator[list[str]]:
+def collected_warnings(typed: Sequence[str]) -> Iterator[list[str]]:
     """Show each warning once, as it comes, and keep it for the report."""
     seen: list[str] = []
 
     def show(message: object, *_: object, **__: object) -> None:
-        text = one_line(message)
+        text = one_line(message, typed)
         if text not in seen:
             seen.append(text)
             LOG.warning("warning: %s", text)

@@ -25,7 +25,7 @@ from geomstats_shrink.io import load_summary, open_study, save_summary
 
 STORED = "stored_summary.npz"
 _DEFAULT_MASK = "derived as those valid in at least half of the subjects"
-_MILLIMETRES = {"meter": 1e3, "micron": 1e-3}
+_MILLIMETRES = {1: 1e3, 3: 1e-3}  # by the NIfTI codes of metres and microns
 
 
 class Run(ExitStack):
@@ -42,8 +42,6 @@ class Run(ExitStack):
     def open(self, files: Sequence[str], other: str | None) -> None:
         """Check the headers of the subjects' files. ``other`` is a further input."""
         options, tangent = self.options, self.options.metric == TANGENT
-        inputs = *files, other, options.mask, options.regions, *options.add_summary
-        output.check_inputs_outside(options.output, inputs)
         if options.metric in CURVED and (self.stored or options.save_summary):
             raise ValueError(
                 f"With --metric {options.metric} the coordinates move with the data, so "
@@ -55,6 +53,7 @@ class Run(ExitStack):
             files,
             options.mask,
             options.layout,
+            axes=options.axes,
             key=options.key,
             content=options.content,
             regions=options.regions,
@@ -69,6 +68,8 @@ class Run(ExitStack):
             progress=self.progress,
         )
         self.enter_context(self.study)
+        inputs = *self.study.files, other, *options.add_summary
+        output.check_inputs_outside(options.output, inputs)
         self.is_image, size = self.study.affine is not None, self.study.shape[-1]
         tracts = getattr(options, "tracts", None) is not None
         self.holds_tensors = self.is_image or tracts
@@ -98,7 +99,7 @@ class Run(ExitStack):
     @property
     def affine_mm(self) -> np.ndarray:
         """The images' affine, in millimetres whatever the unit of their header."""
-        unit, _ = self.study.header.get_xyzt_units()
+        unit = int(self.study.header["xyzt_units"]) & 7
         return np.diag([*[_MILLIMETRES.get(unit, 1)] * 3, 1]) @ self.study.affine
 
     def read_sites(self, sites: np.ndarray) -> np.ndarray:
@@ -130,7 +131,7 @@ class Run(ExitStack):
 
     def add_map(self, name: str, values: Any, meaning: str, outside: float = 0) -> None:
         """Start to write a map on the study's grid."""
-        path = self.add_file(name + (".nii.gz" if self.is_image else ".npy"), meaning)
+        path = self.add_file(name + self.study.suffix, meaning)
         write = self.study.write_map
         self._writing.append(self._pool.submit(write, path, values, outside=outside))
 
@@ -169,6 +170,7 @@ class Run(ExitStack):
                 "matrix_size": study.shape[-1],
                 "affine": study.affine,
                 "layout": study.layout,
+                "axes": study.axes,
                 "layout_evidence": study.layout_evidence,
                 "notes": study.notes,
                 "mask": f"from {self.mask_file}" if self.mask_file else _DEFAULT_MASK,

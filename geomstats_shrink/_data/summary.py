@@ -7,11 +7,13 @@ import numpy as np
 
 from geomstats_shrink._backend import Array, to_numpy
 from geomstats_shrink._curved.rolled import RolledChart
-from geomstats_shrink._data.frames import check_same_frame
+from geomstats_shrink._data.frames import check_same_frame, check_same_signs
 from geomstats_shrink._data.moments import Moments
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink.charts import Chart
 from geomstats_shrink.charts._registry import probe_points
+
+_SAMPLED_SITES = 5000
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,7 +164,13 @@ class Summary:
 
     def _check_design(self, model: Model) -> None:
         """Refuse to add samples of another model."""
-        if self._model != model:
+        ours, theirs = (
+            replace(
+                m, covariates=tuple(" ".join(c.casefold().split()) for c in m.covariates)
+            )
+            for m in (self._model, model)
+        )
+        if ours != theirs:
             raise ValueError(
                 f"The designs differ: {self._model}, and {model}. Use the same test, "
                 "covariates and categories in all parts of a study."
@@ -173,6 +181,9 @@ class Summary:
         self._check_design(other._model)
         check_same_frame(other._frame, self._frame, "One part", "another")
         ours, theirs = _on_common_sites(self, other)
+        if "affine" in self._frame and "affine" in other._frame:
+            names = "the added part", self._name
+            check_same_signs(theirs._off_diagonals(), ours._off_diagonals(), *names)
         groups = dict(ours._groups)
         for label, moments in theirs._groups.items():
             groups[label] = groups[label].merge(moments) if label in groups else moments
@@ -191,6 +202,17 @@ class Summary:
             _batches=tuple(map(Moments.merge, ours._batches, theirs._batches)) * alike,
             _name=Summary._name,
         )
+
+    def _off_diagonals(self) -> np.ndarray:
+        """Return the last three coordinates of the mean tensors, at some of the sites."""
+        sets = [self._groups.get("midpoints")] if self.paired else self._groups.values()
+        step = 1 + len(self._sites) // _SAMPLED_SITES
+        found = np.zeros((len(self._sites.index[::step]), 3))
+        for moments in (
+            filter(None, sets) if self._fingerprint.probe.shape[1] == 6 else ()
+        ):
+            found += to_numpy(moments.mean[::step, -3:] * moments.weight[::step, None])
+        return np.where(found.any(axis=1, keepdims=True), found, np.nan)
 
     def _pooled(self) -> Moments:
         """Return the one set of moments, as weights of mean one would have given it."""

@@ -29,6 +29,7 @@ from geomstats_shrink._groups.checks import (
     warn_of_unsized,
 )
 from geomstats_shrink._groups.design import LinearDesign, check_groups
+from geomstats_shrink._groups.diffusivity import warn_of_overall_diffusivity
 from geomstats_shrink._groups.directions import Rounding
 from geomstats_shrink._groups.familywise import Familywise
 from geomstats_shrink._groups.hotelling import Comparison, Statistics
@@ -142,6 +143,7 @@ class LinearResult(Result):
             self._refuse(f"No site can be tested: all have {_UNTESTABLE}. Check X.")
         if len(failed):
             warn(f"{sites.describe(failed)} have {_UNTESTABLE}. Their results are NaN.")
+        warn_of_overall_diffusivity(self.summary, self.chart)
         q = int(found.rank[rows].max())
         if self.params.moderated:
             warn_of_poor_prior(found, q)

@@ -14,8 +14,9 @@ from typing import IO
 import numpy as np
 from numpy.lib import format as npy
 
+from geomstats_shrink._errors import describe_shape
 from geomstats_shrink.io._atomic import PathLike, check_unchanged, stamp
-from geomstats_shrink.io._nifti import MAX_EXPANSION, describe_shape
+from geomstats_shrink.io._images.storage import MAX_EXPANSION
 
 _DAMAGE = (ValueError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
 
@@ -122,6 +123,17 @@ def _headers(path: Path) -> _Headers:
     if path.suffix.lower() == ".npy":
         with path.open("rb") as file:
             return {None: _header(file, path.stat().st_size)}
+    return _members(path)
+
+
+def check_lengths(path: Path) -> None:
+    """Refuse an archive that is too short for any of its arrays, before one is read."""
+    for member, (shape, _, dtype, offset, length) in _members(path).items():
+        if offset + math.prod(shape) * dtype.itemsize > length:
+            raise ValueError(f"it is too short for its array {member}")
+
+
+def _members(path: Path) -> _Headers:
     found: _Headers = {}
     most = MAX_EXPANSION * path.stat().st_size
     with zipfile.ZipFile(path) as archive:

@@ -10,7 +10,8 @@ import numpy as np
 
 from geomstats_shrink.io._tables import Table, fold
 
-_MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", ".", "-", "–", "—", "?"}
+_DASHES = ("-", "–", "—")
+_MISSING = {"", "n/a", "na", "n.a.", "#n/a", "nan", "null", ".", "?", *_DASHES}
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -20,11 +21,27 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_AGE = re.compile(
+    r"(\d+(?:[.,]\d+)?) ?(y|yo|yrs?|years?|m|mos?|months?|w|wks?|weeks?|d|days?)?"
+)
+_PER_YEAR = {"y": 1, "m": 12, "w": 365.25 / 7, "d": 365.25}
 
 
 def is_missing(cell: str) -> bool:
     """Tell whether a cell is empty, or says so."""
     return fold(cell) in _MISSING
+
+
+def gaps(cells: Sequence[str], missing: Sequence[str], kept: Sequence[str]) -> list[bool]:
+    """Flag a column's missing cells, given further codes and ones that are values."""
+    values = {*map(fold, kept), *(_DASHES if "+" in cells else ())}
+    words, codes = set(map(fold, missing)), {_number(code, ".") for code in missing}
+    return [
+        fold(cell) in words
+        or any(_number(cell, mark) in codes - {np.nan} for mark in ".," * bool(codes))
+        or (is_missing(cell) and fold(cell) not in values)
+        for cell in cells
+    ]
 
 
 def labels(table: Table, column: str, known: Sequence[str] = ()) -> list[str]:
@@ -44,7 +61,7 @@ def numbers(table: Table, column: str, any_unit: bool = True) -> np.ndarray | No
     With ``any_unit``, a column that reads two ways is accepted if one is 1000 times the
     other throughout.
     """
-    cells = table.columns[column]
+    cells = _without_time_units(table.columns[column])
     point, comma = (np.array([_number(c, mark) for c in cells]) for mark in ".,")
     text = np.isnan(point) & np.isnan(comma)
     if text.all():
@@ -94,6 +111,22 @@ def paths(table: Table, column: str) -> list[Path]:
             )
         found.append(existing[0])
     return found
+
+
+def _without_time_units(cells: list[str]) -> list[str]:
+    """Strip a unit of age, as in "031Y" or "31 years". Mixed units become years."""
+    found = [_AGE.fullmatch(fold(cell)) for cell in cells]
+    ages = [(m[1], (m[2] or "")[:1]) for m in found if m]
+    units = {unit for _, unit in ages}
+    # A lone letter counts only after DICOM's three digits, since "3d" may be a label.
+    clear = any(
+        m and m[2] and (len(m[2]) > 1 or len(m[1]) == 3 or m[2] == "y") for m in found
+    )
+    if len(ages) < len(cells) or not clear or ("" in units and units != {"", "y"}):
+        return cells
+    if len(units - {""}) == 1:
+        return [number for number, _ in ages]
+    return [f"{float(n.replace(',', '.')) / _PER_YEAR[unit]:.9f}" for n, unit in ages]
 
 
 def _number(cell: str, decimal: str) -> float:

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from scipy import io
 
+from geomstats_shrink._errors import describe_shape
 from geomstats_shrink.io._arrays import HeldArray, Shape, choose
 from geomstats_shrink.io._atomic import PathLike
-from geomstats_shrink.io._nifti import MAX_EXPANSION, describe_shape
+from geomstats_shrink.io._images.storage import MAX_EXPANSION
 
 _MOST_VALUES = 2**28
 

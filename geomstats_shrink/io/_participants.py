@@ -10,6 +10,7 @@ import pandas as pd
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._errors import plural, warn
 from geomstats_shrink.io import _cells as cells
+from geomstats_shrink.io import _doubts as doubts
 from geomstats_shrink.io._atomic import PathLike
 from geomstats_shrink.io._tables import Table, fold, read_table
 
@@ -44,17 +45,21 @@ def read_participants(
     blocks: str | None = None,
     levels: Sequence[str] | None = None,
     drop_missing: bool = False,
+    missing: Sequence[str] = (),
+    not_missing: Sequence[str] = (),
     like: Summary | None = None,
 ) -> Participants:
     """Read the design of a test from a table with one row per scan.
 
     The table may be as a spreadsheet saves it: any common delimiter, encoding and decimal
     mark. A cell that is missing or can be read in two ways is refused by row and column.
+    A warning names what is readable but doubtful: a person with several rows, a number
+    such as -999, a label that is nearly another, or a factor with very many levels.
 
     Parameters
     ----------
     path : str or path
-        A CSV or TSV file.
+        A CSV, TSV or ``.xlsx`` file.
     group : str, optional
         The column that holds two or more groups or conditions, for `TweedieGroupTest`.
     predictor : str, optional
@@ -71,6 +76,11 @@ def read_participants(
         The groups to keep. The default is all.
     drop_missing : bool
         Leave out the rows that lack a value, with a warning, instead of refusing them.
+    missing : sequence of str
+        Further codes that mean "missing", such as "-999". Empty cells, "n/a", "NA",
+        "NaN", "null", ".", "?" and dashes always do, unless a dash stands beside "+".
+    not_missing : sequence of str
+        Those of the usual codes that are values here, such as "NA" for North America.
     like : Summary, optional
         That of an earlier part of the study, whose labels and categories are then used.
         The table need not show every group or category, and its predictor need not vary.
@@ -89,24 +99,43 @@ def read_participants(
         )
     adjusted = list(dict.fromkeys([*_names(covariates), *_names(factors)]))
     whole = read_table(path, [*filter(None, [images, tested, pairs, blocks]), *adjusted])
-    positions = _kept_rows(whole, tested, levels, drop_missing)
+    codes = [list(map(str, np.atleast_1d(given))) for given in (missing, not_missing)]
+    lacking = {name: cells.gaps(values, *codes) for name, values in whole.columns.items()}
+    positions = _kept_rows(whole, tested, levels, lacking, drop_missing)
     table = whole.take(positions)
     y = (_predictor if predictor else _groups)(table, tested, like)
+    if predictor:
+        doubts.check_numbers(table, tested, y)
+    else:  # a misspelt label would escape levels= too
+        rows = whole.take([k for k, gap in enumerate(lacking[tested]) if not gap])
+        doubts.check_levels(rows, tested, cells.labels(rows, tested))
+    paired = cells.labels(table, pairs) if pairs else None
+    doubts.check_people(table, [*adjusted, *filter(None, [blocks])], paired)
 
     columns = {}
+    known = {
+        fold(k): v for k, v in (like._frame.get("levels", {}) if like else {}).items()
+    }
     for name in adjusted:
         key = fold(name)
-        earlier = like._frame.get("levels", {}).get(key, []) if like else []
+        earlier = known.get(key, [])
         is_factor = earlier or name in _names(factors)
-        columns[key] = None if is_factor else cells.numbers(table, name)
-        if columns[key] is None:
+        numbers = None if is_factor else cells.numbers(table, name)
+        if numbers is None:
             values = cells.labels(table, name, earlier)
             columns[key] = pd.Categorical(values, sorted({*values, *earlier}))
+            doubts.check_levels(table, name, values)
+            doubts.check_factor(table, name, values)
+        else:
+            columns[key] = numbers
+            doubts.check_numbers(table, name, numbers)
+    if blocks and blocks not in adjusted:
+        doubts.check_levels(table, blocks, cells.labels(table, blocks))
     return Participants(
         list(map(str, cells.paths(table, images))) if images else [],
         y,
         pd.DataFrame(columns) if columns else None,
-        np.array(cells.labels(table, pairs)) if pairs else None,
+        np.array(paired) if pairs else None,
         np.array(cells.labels(table, blocks)) if blocks else None,
         np.isin(np.arange(len(whole.rows)), positions),
     )
@@ -117,7 +146,11 @@ def _names(columns: Sequence[str]) -> Sequence[str]:
 
 
 def _kept_rows(
-    table: Table, group: str, levels: Sequence[str] | None, drop_missing: bool
+    table: Table,
+    group: str,
+    levels: Sequence[str] | None,
+    lacking: dict[str, list[bool]],
+    drop_missing: bool,
 ) -> list[int]:
     """Return the positions of the rows in the chosen groups that lack no value."""
     positions = list(range(len(table.rows)))
@@ -131,18 +164,17 @@ def _kept_rows(
                     f"which holds {held}."
                 )
         positions = [i for i in positions if found[i] in map(fold, levels)]
-    gaps = {
-        i: column
-        for i in positions
-        for column, values in table.columns.items()
-        if cells.is_missing(values[i])
-    }
+    gaps = {i: name for i in positions for name, flags in lacking.items() if flags[i]}
     if gaps and (not drop_missing or len(gaps) == len(positions)):
         i, column = next(iter(gaps.items()))
         more = f", nor in {len(gaps) - 1} more rows" * (len(gaps) > 1)
+        cell = table.columns[column][i]
+        value = f" If it is a value, pass not_missing={cell!r}."
         raise ValueError(
-            f"{table.locate(column, i)} has no value ({table.columns[column][i]!r})"
-            f"{more}. Fill it in, or pass drop_missing=True to leave such rows out."
+            f"{table.locate(column, i)} has no value ({cell!r}){more}. Fill it in, or "
+            "pass drop_missing=True to leave such rows out."
+            + value
+            * (bool(cell) and cells.is_missing(cell))
         )
     if gaps:
         listed = ", ".join(str(table.rows[i]) for i in gaps)

@@ -6,6 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from geomstats_shrink._data.regions import run_count
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Fingerprint, Model, Summary, check_is_summary
 from geomstats_shrink._linalg.symmetric import vec_size
+from geomstats_shrink.io._arrays import check_lengths
 from geomstats_shrink.io._atomic import PathLike, atomic_path
 
 FORMAT = "geomstats-shrink summary"
@@ -101,6 +103,7 @@ def _checksum(summary: Summary) -> tuple[float, ...]:
 def _load(path: PathLike) -> Summary:
     with open(path, "rb") as file:
         try:
+            check_lengths(Path(path))
             archive = np.lib.npyio.NpzFile(file, allow_pickle=False)
             header = json.loads(archive["header"].tobytes())
             _require(header["format"] == FORMAT, "it has another format's header")

@@ -1,34 +1,35 @@
 """Reading and writing images of diffusion tensors."""
 
 import math
-from dataclasses import dataclass
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import to_numpy
-from geomstats_shrink._errors import check_choice
+from geomstats_shrink._data.frames import AXES, change_of_axes, usual_axes
+from geomstats_shrink._errors import check_choice, describe_shape, warn
 from geomstats_shrink._linalg.definiteness import SYMMETRY_TOLERANCE
 from geomstats_shrink.io._atomic import PathLike, atomic_path
-from geomstats_shrink.io._layouts import (
-    ENTRIES,
-    LAYOUTS,
+from geomstats_shrink.io._fibres import likelier_order
+from geomstats_shrink.io._fits import (
     TensorFormat,
     examine,
-    pack,
-    positions,
+    find_filler,
+    is_filler,
     sound_fits,
 )
-from geomstats_shrink.io._nifti import (
-    SYMMETRIC_MATRIX,
-    NiftiFile,
-    describe_shape,
-    float_type,
-    is_nifti,
-    nibabel,
-    write_image,
-)
+from geomstats_shrink.io._images import WRITTEN, image_format, open_image
+from geomstats_shrink.io._images.file import ImageFile, float_type, grid_header
+from geomstats_shrink.io._images.mif import write_mif
+from geomstats_shrink.io._images.nifti import SYMMETRIC_MATRIX, write_nifti
+from geomstats_shrink.io._images.nrrd import write_nrrd
+from geomstats_shrink.io._images.parts import open_parts
+from geomstats_shrink.io._layouts import ENTRIES, checked_layout, pack, positions, turned
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,56 +37,84 @@ class TensorImage:
     """An image of diffusion tensors, as `read_tensors` returns it."""
 
     tensors: np.ndarray
-    """Shape [X, Y, Z, 3, 3], in the file's own units and axes, failed fits included."""
+    """Shape [X, Y, Z, 3, 3], in the file's units and `axes`, failed fits included."""
     valid: np.ndarray
     """Shape [X, Y, Z]. False for the background and for failed fits: tensors that are
-    not finite, not positive definite, or at the floor that DIPY puts on eigenvalues."""
+    not finite, not positive definite, at DIPY's floor of eigenvalues, or too large."""
     affine: np.ndarray
     """The map from voxel indices to world coordinates, shape [4, 4]."""
     layout: str
-    """The order of the components in the file: "fsl", "mrtrix" or "nifti"."""
+    """The components' order in the file: "fsl", "mrtrix", "nifti", "nrrd" or as given."""
     layout_evidence: str
     """How the layout was settled, in words."""
     header: Any
-    """The file's nibabel header."""
+    """The file's nibabel header; for other formats, a NIfTI header of the same grid."""
+    axes: str = "voxel"
+    """What x, y and z mean in `tensors`. "voxel": the ways in which the three indices
+    grow. "fsl": the same, but x is reversed if the affine's determinant is positive.
+    "world": right, anterior and superior. "lps": left, posterior and superior."""
+
+    def tensors_in(self, axes: str) -> np.ndarray:
+        """Return the tensors in "voxel", "fsl", "world" or "lps" axes."""
+        check_choice("axes", axes, AXES)
+        return turned(self.tensors, change_of_axes(self.axes, axes, self.affine))
 
     def __repr__(self) -> str:
         return (
             f"<TensorImage of {describe_shape(self.valid.shape)} voxels, "
-            f"{self.valid.sum()} valid; layout {self.layout} ({self.layout_evidence})>"
+            f"{self.valid.sum()} valid; {self.axes} axes; layout {self.layout} "
+            f"({self.layout_evidence})>"
         )
 
 
-def read_tensors(path: PathLike, layout: str | None = None) -> TensorImage:
-    """Read the diffusion tensors of FSL, MRtrix, ANTs or DIPY.
+def read_tensors(
+    path: PathLike | Sequence[PathLike],
+    layout: str | None = None,
+    *,
+    axes: str | None = None,
+) -> TensorImage:
+    """Read the diffusion tensors of FSL, MRtrix, ANTs, DIPY, 3D Slicer and others.
 
     Parameters
     ----------
     path : str or path
-        A ``.nii`` or ``.nii.gz`` file of shape [X, Y, Z, 6] or [X, Y, Z, 1, 6].
-    layout : {"fsl", "mrtrix", "nifti"}, optional
-        The order of the components. By default it is the NIfTI order if the header has
-        intent 1005, and otherwise the order in which the tensors are positive definite.
-        A layout that the data contradict is refused, whoever states it.
+        A NIfTI, NRRD or MRtrix image of tensors. Or any or all of six maps whose names
+        differ only by xx, xy, ..., zz, or by FSL's L1 to L3 and V1 to V3.
+    layout : str, optional
+        The order of the components: "fsl", "mrtrix", "nifti", or any other, written as
+        "xx,yy,zz,yz,xz,xy". The default is what the header says, and otherwise the named
+        order in which the tensors are positive definite. A layout that the data
+        contradict is refused, whoever states it.
+    axes : {"voxel", "fsl", "world", "lps"}, optional
+        The axes that the file's components are in; see `TensorImage`. The default is a
+        NRRD file's own, "fsl" for that layout, "world" for "mrtrix", and else "voxel".
 
     Returns
     -------
     TensorImage
         It holds numpy arrays on either backend: float64 if the file does, else float32.
     """
-    check_choice("layout", layout, [None, *LAYOUTS])
-    file = open_tensors(path)
-    stored, _, found = read_components(file, layout)
+    layout = None if layout is None else checked_layout(layout)
+    check_choice("axes", axes, [None, *AXES])
+    files = open_tensors([path] if isinstance(path, str | os.PathLike) else path)
+    if len(files) != 1:
+        raise ValueError(
+            f"These files are {len(files)} images. Give one, or use open_study."
+        )
+    (file,) = files
+    stored, voxels, found = read_components(file, layout, axes, check_order=True)
     components, grid = stored[positions(found.layout)], file.shape[:3]
-    valid = sound_fits(components, found.diffusivity).reshape(grid, order="F")
+    valid = np.zeros(stored.shape[1], bool)
+    valid[voxels] = sound_fits(components[:, voxels], found)[0]
     tensors = components.T.reshape((*grid, 6), order="F")[..., ENTRIES]
     return TensorImage(
         np.ascontiguousarray(tensors),
-        np.ascontiguousarray(valid),
+        np.ascontiguousarray(valid.reshape(grid, order="F")),
         file.affine,
         found.layout,
         found.evidence,
         file.header,
+        found.axes,
     )
 
 
@@ -98,40 +127,44 @@ def write_tensors(
     layout: str | None = None,
     overwrite: bool = False,
 ) -> None:
-    """Write tensors to a NIfTI file, which appears whole or not at all.
+    """Write tensors to an image, which appears whole or not at all.
 
-    Give either ``like``, or ``affine`` and ``layout``. The tensors are never rotated or
-    rescaled, so they must be in the axes that the layout's readers expect.
+    Give either ``like``, or ``affine`` and ``layout``. The tensors must be in the axes of
+    ``like``, or in the usual ones of the layout. They are turned only if the format needs
+    others: world axes for MRtrix and NRRD, and FSL's for a NIfTI file made from NRRD.
 
     Parameters
     ----------
     path : str or path
-        A name that ends in ``.nii`` or ``.nii.gz``.
+        A name that ends in ``.nii``, ``.nii.gz``, ``.nrrd``, ``.mif`` or ``.mif.gz``.
     tensors : array-like, shape=[X, Y, Z, 3, 3]
         A tensor that is not finite is written as zeros.
     like : TensorImage, optional
         The image whose layout, shape, precision, affines and header codes to keep.
     affine : array-like, shape=[4, 4], optional
-    layout : {"fsl", "mrtrix", "nifti"}, optional
+    layout : str, optional
+        "fsl", "mrtrix", "nifti", or the components in their order.
     overwrite : bool
         Whether to replace an existing file.
     """
     values = to_numpy(tensors)
-    if not is_nifti(path):
-        raise ValueError(f"path must end in .nii or .nii.gz; got {path}.")
+    if not image_format(path, writing=True):
+        raise ValueError(f"path must end in {WRITTEN}; got {path}.")
     if values.ndim != 5 or values.shape[3:] != (3, 3) or values.dtype.kind not in "iuf":
         raise ValueError(
             f"tensors must be real, of shape [X, Y, Z, 3, 3]; got {values.dtype} of "
             f"shape {values.shape}."
         )
     if isinstance(like, TensorImage) and affine is None and layout is None:
-        header, layout = like.header, like.layout
+        header, layout, axes = like.header, like.layout, like.axes
         if values.shape != like.tensors.shape:
             raise ValueError(
                 f"tensors has shape {values.shape}, but like has {like.tensors.shape}. "
                 "For another grid, give affine and layout instead."
             )
     elif like is None and affine is not None and layout is not None:
+        layout = checked_layout(layout)
+        axes = usual_axes(layout)
         header = new_header(values.shape[:3], to_numpy(affine), layout, values.dtype)
     else:
         raise ValueError(
@@ -142,60 +175,113 @@ def write_tensors(
     if (skew > SYMMETRY_TOLERANCE * np.abs(values).max(axis=(3, 4))).any():
         raise ValueError("tensors must be symmetric. Check the order of their axes.")
     with atomic_path(path, overwrite) as draft:
-        write_components(draft, pack(values, layout), header)
+        write_tensor_image(draft, values, header, layout, axes)
 
 
-def open_tensors(path: PathLike) -> NiftiFile:
-    """Check the header of a file that should hold tensors."""
-    file = NiftiFile.open(path)
+def open_tensors(paths: Sequence[PathLike]) -> list[ImageFile]:
+    """Check the headers of files that should hold tensors. Six maps make one image."""
+    images: list[ImageFile] = []
+    seen: set[str] = set()
+    for path in paths:
+        if os.path.abspath(path) not in seen:
+            images.append(_open_tensors(os.fspath(path)))
+            seen.update(map(os.path.abspath, images[-1].paths))
+    return images
+
+
+def _open_tensors(name: str) -> ImageFile:
+    file = open_image(name)
     if len(file.shape) > 3 and file.shape[3:] in ((6,), (1, 6)):
         return file
     count = math.prod(file.shape[3:])
+    if count in (1, 3) and (whole := open_parts(name, open_image)):
+        return whole
     guess = {1: "a scalar map such as FA", 3: "a vector or colour map"}.get(
         count, "a raw diffusion series" if len(file.shape) == 4 else "another model"
     )
     raise ValueError(
-        f"{file.name} has shape {describe_shape(file.shape)}, which looks like {guess}. "
-        "Give tensors, of shape X x Y x Z x 6 or X x Y x Z x 1 x 6 (FSL's dtifit writes "
-        "them with --save_tensor)."
+        f"{name} has shape {describe_shape(file.shape)}, which looks like {guess}. Give "
+        "tensors, of shape X x Y x Z x 6 or X x Y x Z x 1 x 6; or one of six maps that "
+        "are named by xx to zz, or by L1 to V3."
     )
 
 
 def read_components(
-    file: NiftiFile, layout: str | None, mask: np.ndarray | None = None
+    file: ImageFile,
+    layout: str | None,
+    axes: str | None,
+    mask: np.ndarray | None = None,
+    check_order: bool = False,
 ) -> tuple[np.ndarray, np.ndarray, TensorFormat]:
     """Return the stored ``[6, n_voxels]``, the voxels in use, and what they hold.
 
-    Voxels are numbered in Fortran order. Those in use are not zero, and in the mask.
+    Voxels are numbered in Fortran order. Those in use are in the mask, and are not
+    background.
     """
-    stored = file.read().reshape((-1, 6), order="F").T
-    used = stored[0] != 0  # xx comes first in every layout
+    values = file.read().reshape((math.prod(file.shape[:3]), -1), order="F").T
+    stored = values[:6]
+    used = stored[positions(layout or "fsl")[0]] != 0  # xx leads every named layout
+    if len(values) > 6:
+        used &= values[6] >= 0.5
+    if (filler := find_filler(stored)) is not None:
+        used &= ~is_filler(stored, filler)
     if mask is not None:
         used &= mask.ravel(order="F")
     voxels = np.flatnonzero(used)
-    declared = file.header["intent_code"] == SYMMETRIC_MATRIX
-    return stored, voxels, examine(file.name, stored, voxels, layout, declared)
+    found = examine(file.name, stored, voxels, layout, file.layout)
+    found = replace(found, axes=axes or file.axes or usual_axes(found.layout))
+    if filler is not None:
+        note = f"the tensor of size {abs(filler).max():.3g} that repeats is background"
+        found = replace(found, evidence=f"{found.evidence}; {note}")
+    grid = file.shape[:3]
+    if check_order and (
+        order := likelier_order(stored, voxels, grid, file.affine, found.layout)
+    ):
+        warn(
+            f"The fibres of {file.name} do not run on from voxel to voxel in the "
+            f"{found.layout} order, but they do in another. Check what wrote the file, "
+            f"and pass layout={order!r} if that is its order."
+        )
+    return stored, voxels, found
 
 
-def write_components(path: PathLike, stored: np.ndarray, header: Any) -> None:
-    """Write ``[X, Y, Z, 6]`` in the shape and precision of a tensor file's header."""
-    data: np.ndarray = stored.astype(float_type(header), copy=False)
-    write_image(path, data.reshape(header.get_data_shape()), header)
+def write_tensor_image(
+    path: Path,
+    tensors: np.ndarray,
+    header: Any,
+    layout: str,
+    axes: str,
+    outside: float = 0,
+) -> None:
+    """Write ``[X, Y, Z, 3, 3]`` in a header's precision, with ``outside`` for NaN."""
+    kind, wanted = image_format(path), (layout, axes)
+    if kind == "mif":
+        wanted = "mrtrix", "world"
+    elif kind == "nrrd":
+        wanted = "nrrd", "lps" if axes == "lps" else "world"
+    elif layout == "nrrd":
+        wanted = "fsl", "fsl"
+    if wanted[1] != axes:
+        turn = change_of_axes(axes, wanted[1], header.get_best_affine())
+        tensors = turned(tensors.astype(float), turn)
+    stored = np.nan_to_num(pack(tensors, wanted[0]), copy=False, nan=outside)
+    stored = stored.astype(float_type(header.get_data_dtype()), copy=False)
+    if kind == "mif":
+        write_mif(path, stored, header)
+    elif kind == "nrrd":
+        write_nrrd(path, stored, header, wanted[1], tensors=True)
+    else:
+        write_nifti(path, stored.reshape(header.get_data_shape()), header)
 
 
 def new_header(grid: tuple[int, ...], affine: np.ndarray, layout: str, dtype: Any) -> Any:
     """Return the header of a tensor image that has no file to take after."""
-    check_choice("layout", layout, LAYOUTS)
     if affine.shape != (4, 4) or not (
         np.isfinite(affine).all() and np.linalg.det(affine)
     ):
         raise ValueError("affine must be a finite, invertible 4 x 4 matrix.")
-    header = nibabel().Nifti1Header()
-    header.set_data_shape((*grid, 1, 6) if layout == "nifti" else (*grid, 6))
-    header.set_data_dtype(np.float64 if np.dtype(dtype) == np.float64 else np.float32)
-    header.set_qform(affine, "aligned")
-    header.set_sform(affine, "aligned")
-    header.set_xyzt_units("mm")
+    shape = (*grid, 1, 6) if layout == "nifti" else (*grid, 6)
+    header = grid_header(shape, affine, dtype, "aligned")
     if layout == "nifti":
         header.set_intent(SYMMETRIC_MATRIX, (3,))
     return header

@@ -7,13 +7,15 @@ from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import to_numpy
-from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new
+from geomstats_shrink.io import TensorImage
+from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new, check_shapes
+from geomstats_shrink.plotting._upright import Upright, tensor_field
 
 _CELL_SHARE = 0.9
 
 
 def plot_ellipses(
-    matrices: ArrayLike,
+    matrices: ArrayLike | TensorImage,
     *,
     ax: Axes | None = None,
     values: ArrayLike | None = None,
@@ -22,6 +24,10 @@ def plot_ellipses(
     label: str | None = None,
     scale: float | None = None,
     voxel_axes: bool = False,
+    affine: ArrayLike | None = None,
+    axes: str = "voxel",
+    axis: int = 2,
+    index: int | None = None,
 ) -> Axes:
     """Draw each matrix as an ellipse whose axes have the lengths of its eigenvalues.
 
@@ -32,6 +38,7 @@ def plot_ellipses(
     ----------
     matrices : array-like, shape=[rows, columns, N, N] or [columns, N, N]
         N is 2 or 3. Of a 3 x 3 matrix, the block of the first two coordinates is drawn.
+        It may also be a `TensorImage` or, with ``affine``, a volume [X, Y, Z, 3, 3].
     ax : matplotlib.axes.Axes, optional
     values : array-like, shape=[rows, columns] or [columns], optional
         Numbers to colour the ellipses by, with a colour bar. NaN is grey.
@@ -45,17 +52,26 @@ def plot_ellipses(
     voxel_axes : bool
         By default the field is laid out as by ``imshow``, with row 0 at the top. If true,
         its first axis runs right and its second up, as the coordinates of the matrices
-        do. Use that for a slice ``tensors[:, :, k]`` of a tensor image.
+        do.
+    affine, axes
+        Where a volume lies, and the axes of its components; as for `plot_color_fa`.
+    axis, index : int
+        Which slice of a volume to draw; by default the middle axial one. Its tensors are
+        turned to lie in the slice, which runs right, anterior or superior.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    field = to_numpy(matrices).astype(float)
+    field, affine, axes = tensor_field(matrices, affine, axes)
+    field, stretch = field.astype(float), 1.0
+    if affine is not None:
+        field, values, stretch = _slice(field, values, affine, axes, axis, index)
+        voxel_axes = True
     if field.ndim not in (3, 4) or field.shape[-2:] not in ((2, 2), (3, 3)):
         raise ValueError(
             "matrices must have shape [rows, columns, N, N] or [columns, N, N], with N "
-            f"2 or 3; got {field.shape}. Take one slice of a volume."
+            f"2 or 3; got {field.shape}. Take one slice of a volume, or give its affine."
         )
     if values is not None and to_numpy(values).shape != field.shape[:-2]:
         raise ValueError(
@@ -98,7 +114,31 @@ def plot_ellipses(
     width, height = grid if voxel_axes else grid[::-1]
     ax.set_xlim(-0.5, width - 0.5)
     ax.set_ylim((-0.5, height - 0.5) if voxel_axes else (height - 0.5, -0.5))
-    ax.set_aspect("equal")
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
+    ax.set_aspect(stretch)
+    for side in (ax.xaxis, ax.yaxis):
+        side.set_major_locator(MaxNLocator(5, integer=True, min_n_ticks=1))
     return ax
+
+
+def _slice(
+    volume: np.ndarray,
+    values: ArrayLike | None,
+    affine: ArrayLike,
+    axes: str,
+    axis: int,
+    index: int | None,
+) -> tuple[np.ndarray, np.ndarray | None, float]:
+    """Return a slice's tensors in its own plane, its values, and its voxels' aspect."""
+    upright = Upright(affine, volume.shape[:-2])
+    check_shapes(volume.shape[:3], "the volume", values=values)
+    volume = upright(volume)
+    if axis not in (0, 1, 2) or index not in (None, *range(volume.shape[axis])):
+        raise ValueError(
+            f"axis must be 0, 1 or 2, and index a slice of {volume.shape[:3]}; got "
+            f"{axis} and {index}."
+        )
+    index = volume.shape[axis] // 2 if index is None else index
+    turn = np.delete(upright.components(axes, "voxel"), axis, axis=0)
+    across, up = np.delete(upright.sizes, axis)
+    shown = None if values is None else upright(to_numpy(values)).take(index, axis)
+    return turn @ volume.take(index, axis) @ turn.T, shown, up / across

@@ -13,7 +13,9 @@ from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import to_numpy
 from geomstats_shrink.diffusion import fractional_anisotropy
+from geomstats_shrink.io import TensorImage
 from geomstats_shrink.plotting._axes import add_colorbar, axes_or_new, check_shapes
+from geomstats_shrink.plotting._upright import Upright, place, tensor_field
 
 _DEFAULT_SLICES = 8
 _MARGIN = 2
@@ -23,22 +25,26 @@ GREYS: dict[str, Any] = {"cmap": "gray", "vmin": 0, "vmax": 1.35}
 
 
 def plot_color_fa(
-    tensors: ArrayLike,
+    tensors: ArrayLike | TensorImage,
     *,
     ax: Axes | None = None,
     axis: int = 2,
     slices: Sequence[int] | None = None,
     voxel_size: Sequence[float] | None = None,
+    affine: ArrayLike | None = None,
+    axes: str = "voxel",
 ) -> Axes:
     """Show slices of a tensor image, coloured by direction and as bright as their FA.
 
-    Red, green and blue are the three coordinates of the principal eigenvector, and an
-    FA of 0.7 is full brightness. In each slice the first of the remaining axes runs right
-    and the second up.
+    Given an image or an affine, red is left-right, green is anterior-posterior and blue
+    is superior-inferior. The voxels are then put in that order too, so one scan looks the
+    same from every tool's file. Otherwise the colours are the tensors' own coordinates.
+    In each slice the first of the remaining axes runs right, and the second up. An FA of
+    0.7 is full brightness.
 
     Parameters
     ----------
-    tensors : array-like, shape=[X, Y, Z, 3, 3] or [X, Y, 3, 3]
+    tensors : TensorImage, or array-like of shape=[X, Y, Z, 3, 3] or [X, Y, 3, 3]
         Zeros and NaN are black.
     ax : matplotlib.axes.Axes, optional
     axis : int
@@ -47,20 +53,26 @@ def plot_color_fa(
         Where to cut. The default is up to 8 slices, spread over what the image holds.
     voxel_size : sequence of float, optional
         One length per axis of the image, so that voxels keep their proportions.
+    affine : array-like, shape=[4, 4], optional
+        In its place, the affine of an array. ``axis`` 0, 1 and 2 then give sagittal,
+        coronal and axial slices, which count from left, posterior and inferior.
+    axes : {"voxel", "fsl", "world", "lps"}
+        With ``affine``, the axes of the components, such as a study's ``axes``.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    field = to_numpy(tensors)
+    field, affine, axes = tensor_field(tensors, affine, axes)
     if field.ndim not in (4, 5) or field.shape[-2:] != (3, 3):
         raise ValueError(
             f"tensors must have shape [X, Y, Z, 3, 3] or [X, Y, 3, 3]; got {field.shape}."
         )
     present = np.isfinite(field).all(axis=(-2, -1)) & field.any(axis=(-2, -1))
-    mosaic = _Mosaic.of(present, axis, slices, voxel_size)
+    mosaic = _Mosaic.of(present, axis, slices, voxel_size, affine)
     tiles = np.where(mosaic.tile(present)[..., None, None], mosaic.tile(field), 0.0)
-    direction = np.abs(np.linalg.eigh(tiles)[1][..., -1])
+    turn = mosaic.upright.components(axes, "world") if mosaic.upright else np.eye(3)
+    direction = np.abs(np.linalg.eigh(tiles)[1][..., -1] @ turn.T)
     brightness = np.minimum(fractional_anisotropy(tiles) / _BRIGHTEST_FA, 1)
     ax = axes_or_new(ax)
     mosaic.show(ax, np.minimum(direction * brightness[..., None], 1))
@@ -81,6 +93,7 @@ def plot_overlay(
     vmin: float | None = None,
     vmax: float | None = None,
     label: str | None = None,
+    affine: ArrayLike | None = None,
 ) -> Axes:
     """Show slices of a statistic in colour, over a grey image.
 
@@ -93,7 +106,7 @@ def plot_overlay(
     ax : matplotlib.axes.Axes, optional
     where : array-like of bool of the same shape, optional
         The voxels to colour, such as those of ``select``. The default is all.
-    axis, slices, voxel_size
+    axis, slices, voxel_size, affine
         As for `plot_color_fa`. The default slices are spread over the coloured voxels.
     cmap, vmin, vmax, label
         The colour map, its ends, and the label of its bar. The default ends are those of
@@ -112,7 +125,7 @@ def plot_overlay(
     present = np.isfinite(values)
     colored = present if where is None else present & (to_numpy(where, 0) != 0)
     grey = grey_levels(background, present)
-    mosaic = _Mosaic.of(colored | (grey != 0), axis, slices, voxel_size, focus=colored)
+    mosaic = _Mosaic.of(colored | (grey != 0), axis, slices, voxel_size, affine, colored)
     ax = axes_or_new(ax)
     mosaic.show(ax, mosaic.tile(grey), **GREYS)
     if colored.any():
@@ -156,6 +169,8 @@ class _Mosaic:
     slices: list[int]
     box: tuple[slice, ...]
     aspect: float
+    upright: Upright | None
+    middle: np.ndarray
 
     @classmethod
     def of(
@@ -164,6 +179,7 @@ class _Mosaic:
         axis: int,
         slices: Sequence[int] | None,
         voxel_size: Sequence[float] | None,
+        affine: ArrayLike | None,
         focus: np.ndarray | None = None,
     ) -> "_Mosaic":
         """Crop to the voxels ``present``; by default, cut through those in ``focus``."""
@@ -174,6 +190,9 @@ class _Mosaic:
         if not present.any():
             raise ValueError("The image is empty: every voxel is zero or NaN.")
         focus = focus if focus is not None and focus.any() else present
+        upright = None if affine is None else Upright(affine, present.shape)
+        if upright:
+            present, focus, sizes = upright(present), upright(focus), upright.sizes
         volume = np.moveaxis(np.atleast_3d(focus), axis, 0)
         occupied = np.flatnonzero(volume.any(axis=(1, 2)))
         cuts = _spread(occupied) if slices is None else list(slices)
@@ -184,7 +203,8 @@ class _Mosaic:
         outline = np.nonzero(np.atleast_3d(present).any(axis=axis))
         box = tuple(slice(i.min(), i.max() + 1) for i in outline)
         across, up = sizes if ndim == 2 else np.delete(sizes, axis)
-        return cls(ndim, axis, [int(k) for k in cuts], box, up / across)
+        middle = (np.array(present.shape) - 1) / 2
+        return cls(ndim, axis, [int(k) for k in cuts], box, up / across, upright, middle)
 
     @property
     def _cell(self) -> tuple[int, int]:
@@ -202,11 +222,13 @@ class _Mosaic:
         """Return ``[height, width, ...]`` with the top row first, and 0 in the gaps."""
         if self.ndim == 2:
             return image[self.box].swapaxes(0, 1)[::-1]
+        image = self.upright(image) if self.upright else image
         (width, height), columns = self._cell, self._columns
         rows = math.ceil(len(self.slices) / columns)
         out = np.zeros((rows * height, columns * width, *image.shape[3:]), image.dtype)
-        for place, k in enumerate(self.slices):
-            top, left = place // columns * height, place % columns * width
+        for cell_number, k in enumerate(self.slices):
+            row, column = divmod(cell_number, columns)
+            top, left = row * height, column * width
             cell = out[top : top + height, left : left + width]
             cut = np.moveaxis(image, self.axis, 0)[k][self.box]
             cell[_MARGIN:-_MARGIN, _MARGIN:-_MARGIN] = cut.swapaxes(0, 1)[::-1]
@@ -220,11 +242,14 @@ class _Mosaic:
         )
 
     def number(self, ax: Axes) -> None:
-        """Write each slice's index in its corner."""
+        """Write each slice's index, or the place of its middle, in its corner."""
         width, height = self._cell
-        for place, k in enumerate(self.slices if self.ndim == 3 else []):
-            row, column = divmod(place, self._columns)
+        for cell_number, k in enumerate(self.slices if self.ndim == 3 else []):
+            row, column = divmod(cell_number, self._columns)
             name = f"{'ijk'[self.axis]} = {k}"
+            if self.upright:
+                centre = np.where(np.arange(3) == self.axis, k, self.middle)
+                name = place(self.axis, self.upright.affine[self.axis] @ (*centre, 1))
             ax.text(column * width, row * height, name, c="w", va="top", size="x-small")
 
 

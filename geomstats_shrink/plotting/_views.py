@@ -9,7 +9,6 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import to_numpy
-from geomstats_shrink._errors import import_extra
 from geomstats_shrink.plotting._axes import (
     add_colorbar,
     axes_or_new,
@@ -17,6 +16,7 @@ from geomstats_shrink.plotting._axes import (
     literal,
 )
 from geomstats_shrink.plotting._slices import GREYS, grey_levels, voxel_lengths
+from geomstats_shrink.plotting._upright import Upright, place
 
 _SIDES = "LR", "PA", "IS"
 _MARGIN = 0.1  # around each view, as a share of the image's longest side
@@ -96,13 +96,13 @@ def plot_views(
         plane = np.delete(np.arange(3), cut)
         (width, height), left = lengths[plane], left + margin
         corner, pixel = np.array([left, -height / 2]), sizes[plane]
-        place: dict[str, Any] = {"origin": "lower", "interpolation": "nearest"}
-        place["extent"] = left, left + width, -height / 2, height / 2
+        style: dict[str, Any] = {"origin": "lower", "interpolation": "nearest"}
+        style["extent"] = left, left + width, -height / 2, height / 2
         behind, front, numbered = (
             x.take(centre[cut], cut) for x in (grey, values, numbers)
         )
-        ax.imshow(behind.T, **GREYS, **place)
-        colors = ax.imshow(front.T, cmap="coolwarm", vmin=-reach, vmax=reach, **place)
+        ax.imshow(behind.T, **GREYS, **style)
+        colors = ax.imshow(front.T, cmap="coolwarm", vmin=-reach, vmax=reach, **style)
         _cross(ax, corner + (centre[plane] + 0.5) * pixel, margin)
         places = _places(numbered, numbers[marked][0])
         _number(ax, {k: corner + at * pixel for k, at in places.items()}, margin)
@@ -131,21 +131,9 @@ def _upright(
     if affine is None:
         sizes = voxel_lengths(voxel_size, 3)
         return images, sizes, [f"{a} = {i}" for a, i in zip("ijk", index, strict=True)]
-    matrix = to_numpy(affine).astype(float)
-    if (
-        matrix.shape != (4, 4)
-        or not np.isfinite(matrix).all()
-        or not np.linalg.det(matrix)
-    ):
-        raise ValueError(
-            f"affine must be an invertible 4 x 4 matrix; got {matrix.tolist()}."
-        )
-    orientations = import_extra("nibabel", "nifti").orientations
-    turn = orientations.io_orientation(matrix)
-    sizes = np.linalg.norm(matrix[:3, :3], axis=0)[turn[:, 0].argsort()]
-    world = (matrix[:3] @ (*index, 1)).round(2) + 0.0  # which leaves no -0
-    titles = [f"{a} = {x:.4g} mm" for a, x in zip("xyz", world, strict=True)]
-    return [orientations.apply_orientation(x, turn) for x in images], sizes, titles
+    upright = Upright(affine, images[0].shape)
+    titles = [place(axis, x) for axis, x in enumerate(upright.stored[:3] @ (*index, 1))]
+    return list(map(upright, images)), upright.sizes, titles
 
 
 def _cross(ax: Axes, centre: np.ndarray, length: float) -> None:
@@ -165,8 +153,8 @@ def _number(ax: Axes, places: dict[int, np.ndarray], room: float) -> None:
     """Write each number at its place, unless an earlier one is too near."""
     taken: list[np.ndarray] = []
     outline = withStroke(linewidth=2, foreground="k")
-    for number, place in places.items():
-        if all(abs(place - other).max() > room for other in taken):
-            taken.append(place)
-            x, y = place
+    for number, spot in places.items():
+        if all(abs(spot - other).max() > room for other in taken):
+            taken.append(spot)
+            x, y = spot
             ax.text(x, y, str(number), c="yellow", va="bottom", path_effects=[outline])

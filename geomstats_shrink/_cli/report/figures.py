@@ -24,42 +24,43 @@ from geomstats_shrink.plotting import (
 
 _WIDTH = 9.9
 _DPI = 100
-_DIRECTIONS = "right", "anterior", "superior"
 
 
 class Slices:
     """Draws slices of a study's images, the same way up however they are stored."""
 
     def __init__(self, study: FileStudy, affine_mm: np.ndarray) -> None:
-        from nibabel import affines, orientations  # an extra, which images imply
+        from nibabel import affines  # an extra, which images imply
 
-        world, signs = orientations.io_orientation(study.affine).astype(int).T
-        self._affine, self._cut = affine_mm, world.argmax()
-        self._voxel_size = affines.voxel_sizes(study.affine)
-        across, up = (_DIRECTIONS[axis] for axis in np.delete(world, self._cut))
         self.oriented = bool(study.header["qform_code"] or study.header["sform_code"])
-        backward = np.flatnonzero((signs < 0) & self.oriented)
-        self._flips = [axis for axis in backward if axis != self._cut]
         self.tilted = np.degrees(affines.obliquity(study.affine)).max() > 1
-        self.orientation = (
-            f"In each slice, {up} is up and the subject's {across} is on the right."
-            if self.oriented
-            else "The files do not say which side is which."
-        )
+        self._axes = str(study.axes)
+        self._grid: dict[str, Any] = {"affine": affine_mm}
+        self.orientation = "Anterior is up, and the subject's right is on the right."
+        self.colours = "left-right, anterior-posterior and superior-inferior"
+        if not self.oriented:
+            self._grid = {"voxel_size": affines.voxel_sizes(study.affine)}
+            self.orientation = "The files do not say which side is which."
+            self.colours = "the tensors' x, y and z directions"
 
     def views(self, *images: np.ndarray, **style: Any) -> str:
         """Show three views through a voxel; the arguments are those of `plot_views`."""
         figure = Figure((0.68 * _WIDTH, 2.7), _DPI)
         ax = figure.add_axes((0, 0.08, 0.84, 0.84), anchor="W")
-        affine = self._affine if self.oriented else None
-        plot_views(*images, ax=ax, affine=affine, voxel_size=self._voxel_size, **style)
+        plot_views(*images, ax=ax, **(style | self._grid))
         return _png(figure)
 
     def middle(self, tensors: np.ndarray, mask: np.ndarray) -> str:
         """Show the slice that halves the mask, at half the page's width."""
-        cut = int(np.median(np.nonzero(mask)[self._cut]))
+        if self.oriented:
+            from nibabel import orientations
+
+            turn = orientations.io_orientation(self._grid["affine"])
+            mask = orientations.apply_orientation(mask, turn)
+        cut = int(np.median(np.nonzero(mask)[2]))
         figure = Figure((0.48 * _WIDTH, 0.48 * _WIDTH), _DPI, facecolor="k")
-        self._plot(plot_color_fa, figure.add_axes((0, 0, 1, 1)), tensors, slices=[cut])
+        ax = figure.add_axes((0, 0, 1, 1))
+        plot_color_fa(tensors, ax=ax, slices=[cut], axes=self._axes, **self._grid)
         return _png(figure)
 
     def evidence(self, pvalues: np.ndarray) -> str:
@@ -71,19 +72,16 @@ class Slices:
     def _draw(self, plot: Callable[..., Axes], *images: np.ndarray, **style: Any) -> str:
         figure = Figure((_WIDTH, _WIDTH), _DPI)
         ax = figure.add_axes((0, 0.02, 0.88, 0.96))
-        self._plot(plot, ax, *images, **style)
+        plot(*images, ax=ax, **self._grid, **style)
         shape = ax.get_data_ratio() * float(ax.get_aspect())
         figure.set_figheight(np.clip(0.88 * _WIDTH * shape / 0.96, 2, 5.5))
         ax.set_anchor("W")
         return _png(figure)
 
-    def _plot(
-        self, plot: Callable[..., Axes], ax: Axes, *images: np.ndarray, **style: Any
-    ) -> None:
-        upright = (np.flip(image, self._flips) for image in images)
-        plot(*upright, ax=ax, axis=self._cut, voxel_size=self._voxel_size, **style)
+    def color_fa(self, tensors: np.ndarray) -> str:
+        """Show the tensors, coloured by direction."""
+        return self._draw(plot_color_fa, tensors, axes=self._axes)
 
-    color_fa = partialmethod(_draw, plot_color_fa)
     overlay = partialmethod(_draw, plot_overlay)
 
 

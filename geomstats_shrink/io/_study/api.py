@@ -13,25 +13,25 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import to_numpy
+from geomstats_shrink._data.frames import AXES
 from geomstats_shrink._data.inputs import check_shape
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._data.validity import POLICIES, Encoder
-from geomstats_shrink._errors import check_choice
+from geomstats_shrink._errors import check_choice, describe_shape
 from geomstats_shrink._sources.base import Readable, Source
 from geomstats_shrink.charts import get_chart
 from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
 from geomstats_shrink.charts._registry import find_chart
 from geomstats_shrink.io._atomic import PathLike, atomic_path
-from geomstats_shrink.io._layouts import LAYOUTS
-from geomstats_shrink.io._nifti import describe_shape
+from geomstats_shrink.io._layouts import checked_layout
 from geomstats_shrink.io._study.connectomes import Reading
 from geomstats_shrink.io._study.contents import CONTENTS
 from geomstats_shrink.io._study.grid import Grid
 from geomstats_shrink.io._study.opening import open_subjects
 from geomstats_shrink.io._study.quality import assess
 from geomstats_shrink.io._study.source import FileSource
-from geomstats_shrink.io._study.subjects import Subject
+from geomstats_shrink.io._study.subjects import ImageSubject, Subject
 from geomstats_shrink.io._study.survey import Survey, survey
 from geomstats_shrink.io._study.workspace import Workspace
 from geomstats_shrink.io._text import read_names
@@ -42,6 +42,7 @@ def open_study(
     mask: PathLike | ArrayLike | None = None,
     layout: str | None = None,
     *,
+    axes: str | None = None,
     key: str | None = None,
     content: str | None = None,
     regions: PathLike | Sequence[str] | None = None,
@@ -57,8 +58,9 @@ def open_study(
 ) -> "FileStudy":
     """Open the files of a study, so that any estimator can take them as its X.
 
-    Every file is read once and checked against the first: another grid, order of
-    components or unit, or a mirrored axis, is refused. Subjects are not kept in memory.
+    Every file is read once and checked against the first: another grid or unit, or a
+    mirrored axis, is refused. Images may come from different tools and formats; their
+    tensors are all turned into the axes of the first. Subjects are not kept in memory.
     About 4 GB of unpacked images wait in the temporary folder, and any others are read
     again when they are needed.
 
@@ -71,9 +73,9 @@ def open_study(
     mask : path or array-like of bool, shape=[*site_shape], optional
         The sites to use; of a file, those where it is above 0. The default is wherever at
         least half of the subjects, and at least two, have a valid matrix.
-    layout : {"fsl", "mrtrix", "nifti"}, optional
-        The order of the components of images. By default it is inferred, as by
-        `read_tensors`.
+    layout, axes : str, optional
+        The order and the axes of the components of all the images. By default each file
+        has its own, as for `read_tensors`.
     key : str, optional
         The array to take from ``.npz`` or ``.mat`` files that hold several.
     content : str, optional
@@ -113,7 +115,8 @@ def open_study(
     -------
     FileStudy
     """
-    check_choice("layout", layout, [None, *LAYOUTS])
+    layout = None if layout is None else checked_layout(layout)
+    check_choice("axes", axes, [None, *AXES])
     check_choice("on_invalid", on_invalid, POLICIES)
     listed = [files] if isinstance(files, str | os.PathLike) else files
     paths = [os.fspath(path) for path in listed]
@@ -129,18 +132,19 @@ def open_study(
     reading = Reading(
         content, names, drop_regions, shrink_series, sub_networks, on_invalid
     )
-    subjects, grid = open_subjects(paths, layout, key, reading, known)
-    paths += listing
+    subjects, grid = open_subjects(paths, layout, axes, key, reading, known)
+    images = (s.file for s in subjects if isinstance(s, ImageSubject))
+    paths += [*listing, *(path for image in images for path in image.paths)]
     if isinstance(mask, str | os.PathLike):
-        paths.append(os.fspath(mask))
-        mask = grid.read_mask(paths[-1])
+        mask, more = grid.read_mask(os.fspath(mask))
+        paths += more
     flags = None if mask is None else Sites.of(grid.shape, mask).mask
     if earlier is not None and flags is not None and (flags != earlier.mask).any():
         raise ValueError(
             f"The masks differ. Drop mask= to use that of {earlier._grid.owner}."
         )
     workspace = Workspace(n_jobs, scheduler, progress)
-    inputs = list(map(os.path.abspath, paths))
+    inputs = list(dict.fromkeys(map(os.path.abspath, paths)))
     study = FileStudy(subjects, grid, flags, earlier, on_invalid, workspace, inputs)
     try:
         _ = lazy or study._survey
@@ -193,6 +197,21 @@ class FileStudy(Readable, AbstractContextManager["FileStudy"]):
     def layout(self) -> str | None:
         """The order of the components in the images; None for arrays."""
         return self._survey.format.layout if self._survey.format else None
+
+    @property
+    def axes(self) -> str | None:
+        """The axes of all the tensors, as `TensorImage` names them; None for arrays."""
+        return self._survey.format.axes if self._survey.format else None
+
+    @property
+    def suffix(self) -> str:
+        """The ending of a map's name that gives it the format of the inputs."""
+        return self._survey.grid.suffix
+
+    @property
+    def files(self) -> list[str]:
+        """Every file that the study reads, its mask and detached data included."""
+        return list(self._inputs)
 
     @property
     def layout_evidence(self) -> str | None:
@@ -274,12 +293,13 @@ class FileStudy(Readable, AbstractContextManager["FileStudy"]):
         Parameters
         ----------
         path : str or path
-            A name that ends in ``.npy`` or, for images, ``.nii`` or ``.nii.gz``.
-            It may not be one of the study's own files.
+            A name that ends in ``.npy`` or, for images, ``.nii``, ``.nii.gz``,
+            ``.nrrd``, ``.mif`` or ``.mif.gz``. It may not be one of the study's own
+            files.
         values : array-like, shape=[*site_shape, ...]
             An image gets the affines and header codes of the first subject. Tensors, such
-            as ``estimate_``, are stored in the subjects' layout, and other matrices, such
-            as ``covariance_``, as NIfTI stores symmetric matrices.
+            as ``estimate_``, are stored as by `write_tensors`, and other matrices, such
+            as ``covariance_``, as their lower triangles, row by row.
         outside : float
             What an image holds in place of NaN. For p-values use 1, which passes no
             threshold.
@@ -289,7 +309,10 @@ class FileStudy(Readable, AbstractContextManager["FileStudy"]):
         inputs = filter(os.path.exists, self._inputs if os.path.exists(path) else ())
         if any(os.path.samefile(path, name) for name in inputs):
             raise ValueError(f"{path} is one of the study's files. Choose another name.")
-        write = self._grid.writer(os.fspath(path), to_numpy(values), self.layout, outside)
+        found = self._survey
+        write = found.grid.writer(
+            os.fspath(path), to_numpy(values), found.format, outside
+        )
         with atomic_path(path, overwrite) as draft:
             write(draft)
 

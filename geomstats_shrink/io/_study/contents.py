@@ -5,8 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from geomstats_shrink._errors import warn
-from geomstats_shrink.io._nifti import describe_shape
+from geomstats_shrink._errors import describe_shape, warn
 from geomstats_shrink.io._study.stacks import Piece
 
 SERIES = ("time-series", "series-in-rows")

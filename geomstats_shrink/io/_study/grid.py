@@ -1,6 +1,7 @@
 """Where a study's sites are, and so how masks are read and maps are written."""
 
 import math
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,15 +10,21 @@ from typing import Any
 
 import numpy as np
 
-from geomstats_shrink._data.frames import AFFINE_TOLERANCE, check_same_frame
+from geomstats_shrink._data.frames import check_same_frame, frame_axes, grid_gap
 from geomstats_shrink._data.summary import Summary
-from geomstats_shrink._errors import warn
+from geomstats_shrink._errors import describe_shape, warn
 from geomstats_shrink.io._arrays import ArrayFile, is_numpy
-from geomstats_shrink.io._layouts import TensorFormat, pack
-from geomstats_shrink.io._nifti import NiftiFile, describe_shape, is_nifti, write_image
-from geomstats_shrink.io._tensors import new_header, write_components
+from geomstats_shrink.io._fits import TensorFormat
+from geomstats_shrink.io._images import WRITTEN, image_format, open_image, write_image
+from geomstats_shrink.io._study.masks import binary_mask
+from geomstats_shrink.io._tensors import new_header, write_tensor_image
 
 _HEADER_FIELDS = ("qform_code", "sform_code", "xyzt_units", "intent_code", "intent_p1")
+_QFORM_FIELDS = (
+    "pixdim",
+    *(f"quatern_{k}" for k in "bcd"),
+    *(f"qoffset_{k}" for k in "xyz"),
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,38 +44,46 @@ class Grid:
     format: TensorFormat | None = None
     regions: np.ndarray | None = None
     notes: tuple[str, ...] = ()
+    suffix: str = ".npy"
 
     @classmethod
     def of(cls, summary: Summary) -> "Grid":
         """Return the grid of the images or arrays that were summarised."""
         shape, frame, name = summary._sites.shape, summary._frame, summary._name
-        header = found = None
+        header, found, suffix = None, None, ".npy"
         if "header" in frame:
             affine, fields = np.array(frame["affine"]), frame["header"]
             header = new_header(shape, affine, frame["layout"], summary._dtype)
             header.set_data_shape((*shape, *fields["components"]))
-            for field in _HEADER_FIELDS:
+            for field in fields.keys() & {*_HEADER_FIELDS, *_QFORM_FIELDS}:
                 header[field] = fields[field]
-            found = TensorFormat(frame["layout"], f"from {name}", frame["diffusivity"])
+            scale, suffix = frame["diffusivity"], frame.get("suffix", ".nii.gz")
+            found = TensorFormat(
+                frame["layout"], f"from {name}", scale, frame_axes(frame)
+            )
+            if not re.fullmatch(r"\.(nii\.gz|nrrd|mif|mif\.gz)", str(suffix)):
+                raise ValueError(f"{name} is damaged: it has the suffix {suffix!r}.")
         regions = np.array(frame["regions"]) if "regions" in frame else None
         n = summary._fingerprint.n
-        return cls(shape, n, summary._dtype, name, header, found, regions)
+        return cls(shape, n, summary._dtype, name, header, found, regions, (), suffix)
 
     def frame(self, found: TensorFormat | None) -> dict[str, Any]:
         """Return what a summary records of these files; `of` reads it back."""
         if found is None:
             return {} if self.regions is None else {"regions": self.regions.tolist()}
-        fields = {field: self.header[field].item() for field in _HEADER_FIELDS}
+        fields = {k: self.header[k].tolist() for k in (*_HEADER_FIELDS, *_QFORM_FIELDS)}
         return {
             "affine": self.affine.tolist(),
             "layout": found.layout,
+            "axes": found.axes,
+            "suffix": self.suffix,
             "diffusivity": found.diffusivity,
             "header": {**fields, "components": self.header.get_data_shape()[3:]},
         }
 
     @property
     def is_image(self) -> bool:
-        """Whether the sites are voxels of NIfTI files."""
+        """Whether the sites are voxels of images."""
         return self.header is not None
 
     @property
@@ -87,8 +102,10 @@ class Grid:
         if self.shape != other.shape:
             ours, theirs = (describe_shape(grid.shape) or 1 for grid in (self, other))
             problem = f"{ours} {self.site}s against {theirs}"
-        elif both and (gap := abs(self.affine - other.affine).max()) > AFFINE_TOLERANCE:
-            problem = f"their affines differ by up to {gap:.3g}"
+        elif both:
+            units = int(self.header["xyzt_units"]), int(other.header["xyzt_units"])
+            if gap := grid_gap(self.affine, other.affine, units):
+                problem = f"their affines differ by up to {gap:.3g} mm"
         if problem:
             raise ValueError(
                 f"{self.owner} is on another grid than {other.owner}: {problem}. Where "
@@ -100,28 +117,23 @@ class Grid:
             name = other.owner if self.is_image else self.owner
             warn(f"{name} records no affine, so only its shape could be checked.")
 
-    def read_mask(self, path: str) -> np.ndarray:
-        """Return the sites at which a file is above zero."""
+    def read_mask(self, path: str) -> tuple[np.ndarray, tuple[str, ...]]:
+        """Return the sites that a mask marks, and the files that it is made of."""
+        paths: tuple[str, ...] = (path,)
         if is_numpy(path):
             values = ArrayFile.open(path, fits=lambda shape: shape == self.shape).read()
         elif self.is_image:
-            file = NiftiFile.open(path)
+            file = open_image(path).ordered_like(self.affine)
             Grid(file.shape[:3], self.n, self.dtype, path, file.header).check_same(self)
             self._check_mask_shape(path, file.shape)
-            values = file.read()
+            values, paths = file.read(), file.paths
         else:
             raise ValueError(f"The mask of arrays must be .npy or .npz; got {path}.")
         self._check_mask_shape(path, values.shape)
-        values = values.reshape(self.shape)
-        mask = np.array(values > 0)
-        if not mask.any():
-            raise ValueError(f"The mask {path} is empty: no value is above 0.")
-        if values[mask].min() < 0.99 * values[mask].max():
-            warn(f"The mask {path} is not binary. Every {self.site} above 0 is used.")
-        return mask
+        return binary_mask(path, values.reshape(self.shape), self.site), paths
 
     def writer(
-        self, name: str, values: np.ndarray, layout: str | None, outside: float
+        self, name: str, values: np.ndarray, found: TensorFormat | None, outside: float
     ) -> Callable[[Path], None]:
         """Check a map ``[*shape, ...]`` and its name, and return how to write it."""
         if (
@@ -136,23 +148,24 @@ class Grid:
             values = values.astype(np.int32)
         if name.endswith(".npy"):
             return partial(np.save, arr=values)
-        if not (layout and is_nifti(name)):
-            images = ", .nii or .nii.gz" * self.is_image
+        if not (found and image_format(name, writing=True)):
+            images = f", {WRITTEN}" * self.is_image
             raise ValueError(
                 f"The name of this map must end in .npy{images}; got {name}."
             )
-        order = 0
+        order, header, axes = 0, self.header, found.axes
         if values.shape[3:] == (3, 3):
-            stored = np.nan_to_num(pack(values, layout), copy=False, nan=outside)
-            return partial(write_components, stored=stored, header=self.header)
+            return lambda path: write_tensor_image(
+                path, values, header, found.layout, axes, outside
+            )
         if values.ndim == 5 and values.shape[3] == values.shape[4]:
             order = values.shape[-1]  # NIfTI keeps the lower triangle, row by row
-            values = values[(..., *np.tril_indices(order))][:, :, :, None]
+            values = values[(..., *np.tril_indices(order))]
         if values.dtype == bool:
             values = values.astype(np.uint8)
         elif values.dtype.kind == "f":
             values = np.where(np.isnan(values), values.dtype.type(outside), values)
-        return partial(write_image, data=values, like=self.header, order=order)
+        return partial(write_image, data=values, like=header, axes=axes, order=order)
 
     def _check_mask_shape(self, path: str, shape: tuple[int, ...]) -> None:
         ndim = len(self.shape)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from geomstats_shrink._data.names import region_names
-from geomstats_shrink._errors import warn
+from geomstats_shrink._errors import describe_shape, warn
 from geomstats_shrink.io._arrays import holds_matrices
-from geomstats_shrink.io._nifti import NiftiFile, describe_shape, float_type
+from geomstats_shrink.io._images.file import float_type
 from geomstats_shrink.io._study.connectomes import Reading, open_connectomes
 from geomstats_shrink.io._study.contents import SERIES
 from geomstats_shrink.io._study.grid import Grid
@@ -20,6 +20,7 @@ from geomstats_shrink.io._tensors import open_tensors
 def open_subjects(
     paths: Sequence[str],
     layout: str | None,
+    axes: str | None,
     key: str | None,
     reading: Reading,
     like: Grid | None,
@@ -30,27 +31,40 @@ def open_subjects(
             raise ValueError("No files were given. Check the pattern that lists them.")
         return [], like
     _check_names(paths)
-    if layout and is_array(paths[0]):
-        raise ValueError("layout= is for tensor images, and these are arrays. Drop it.")
+    if (layout or axes) and is_array(paths[0]):
+        option = "layout" if layout else "axes"
+        raise ValueError(
+            f"{option}= is for tensor images, and these are arrays. Drop it."
+        )
     if is_array(paths[0]):
         subjects, grid = _open_arrays(paths, key, reading, like)
     else:
         reading.refuse("images")
-        subjects, grid = _open_images(paths, layout)
+        subjects, grid = _open_images(paths, layout, axes, like)
     if like:
         grid.check_same(like)
     return subjects, grid
 
 
-def _open_images(paths: Sequence[str], layout: str | None) -> tuple[list[Subject], Grid]:
-    images = [open_tensors(path) for path in paths]
-    dtype = np.result_type(*{float_type(image.header) for image in images}).name
-    grid, *others = (Grid(i.shape[:3], 3, dtype, i.name, i.header) for i in images)
+def _open_images(
+    paths: Sequence[str], layout: str | None, axes: str | None, like: Grid | None
+) -> tuple[list[Subject], Grid]:
+    images = open_tensors(paths)
+    affine = like.affine if like and like.is_image else images[0].affine
+    images = [image.ordered_like(affine) for image in images]
+    dtype = np.result_type(*{float_type(i.header.get_data_dtype()) for i in images}).name
+    grid, *others = (
+        Grid(i.shape[:3], 3, dtype, i.name, i.header, suffix=i.suffix) for i in images
+    )
     for other in others:
         other.check_same(grid)
-    if layout is None:
-        _check_one_writer(images)
-    return [ImageSubject(image.name, image, layout) for image in images], grid
+    placed = [bool(i.header["qform_code"] or i.header["sform_code"]) for i in images]
+    if len(set(placed)) > 1:
+        warn(
+            f"{images[placed.index(False)].name} has no qform or sform, unlike other "
+            "files, so its sides are a guess. Check that one pipeline made them all."
+        )
+    return [ImageSubject(image.name, image, layout, axes) for image in images], grid
 
 
 def _open_arrays(
@@ -107,34 +121,3 @@ def _check_names(paths: Sequence[str]) -> None:
         if real in seen:
             raise ValueError(f"{path} is listed twice. List each subject's file once.")
         seen.add(real)
-
-
-def _check_one_writer(images: Sequence[NiftiFile]) -> None:
-    """Tools that share a component order still need not share its axes."""
-    first = images[0]
-    for image in images:
-        marks = [file.header["intent_code"] for file in (image, first)]
-        comparable = all(marks) or len(image.shape) != len(first.shape)
-        if comparable and _form(image) != _form(first):
-            raise ValueError(
-                f"{image.name} ({_form(image)}) was written by another tool than "
-                f"{first.name} ({_form(first)}), so their axes need not agree. Fit all "
-                "tensors with one tool; or pass layout= if order and axes are the same."
-            )
-    odd = next((image for image in images if _codes(image) != _codes(first)), None)
-    if odd is not None:
-        warn(
-            f"{odd.name} has other qform and sform codes than {first.name}. Check that "
-            "one pipeline made all the files."
-        )
-
-
-def _form(image: NiftiFile) -> str:
-    code, parameter = int(image.header["intent_code"]), float(image.header["intent_p1"])
-    return f"{len(image.shape)}D" + f", intent {code}, intent_p1 {parameter:g}" * (
-        code > 0
-    )
-
-
-def _codes(image: NiftiFile) -> tuple[int, int]:
-    return int(image.header["qform_code"]), int(image.header["sform_code"])

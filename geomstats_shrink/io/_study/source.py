@@ -57,7 +57,8 @@ class FileSource(Source):
 
     def frame(self) -> dict[str, Any]:
         """Return all that later parts of the study are checked against."""
-        return self._grid.frame(self._survey().format)
+        found = self._survey()
+        return found.grid.frame(found.format)
 
     def locate(self, sample: int, site: int) -> str:
         """Name the file and the site."""

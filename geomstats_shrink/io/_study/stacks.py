@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from geomstats_shrink._errors import describe_shape
 from geomstats_shrink.io import _text
 from geomstats_shrink.io._arrays import (
     ArrayFile,
@@ -16,7 +17,6 @@ from geomstats_shrink.io._arrays import (
     is_numpy,
 )
 from geomstats_shrink.io._matlab import open_matlab
-from geomstats_shrink.io._nifti import describe_shape
 
 
 class Piece(NamedTuple):

@@ -1,4 +1,4 @@
-"""One subject's matrices, from a NIfTI file or from a numpy array.
+"""One subject's matrices, from an image or from an array.
 
 Sites are increasing flat positions in C order. Subjects are small, so they can go to Dask
 workers.
@@ -11,9 +11,11 @@ from os.path import exists, getsize
 import numpy as np
 
 from geomstats_shrink._backend import to_numpy
+from geomstats_shrink._data.frames import change_of_axes, to_world
 from geomstats_shrink._data.validity import Encoder, Fault, Faults
-from geomstats_shrink.io._layouts import TensorFormat, positions, sound_fits
-from geomstats_shrink.io._nifti import NiftiFile, float_type
+from geomstats_shrink.io._fits import TensorFormat, sound_fits
+from geomstats_shrink.io._images.file import ImageFile, float_type
+from geomstats_shrink.io._layouts import positions, rotate
 from geomstats_shrink.io._study.scratch import Tensors
 from geomstats_shrink.io._tensors import read_components
 
@@ -56,11 +58,18 @@ def name_site(name: str, shape: tuple[int, ...], site: int) -> str:
 
 @dataclass(frozen=True)
 class ImageSubject:
-    """A tensor image. Once checked, it knows its layout and mask, and may have a copy."""
+    """A tensor image, whose tensors are turned ``onto`` the study's axes.
+
+    The one that ``leads`` the study has its order of components checked more closely.
+    Once checked, a subject knows its layout and mask, and may have a copy.
+    """
 
     name: str
-    file: NiftiFile
+    file: ImageFile
     layout: str | None
+    axes: str | None
+    onto: str | None = None
+    leads: bool = False
     copy: str | None = None
     mask: np.ndarray | None = None
 
@@ -87,20 +96,24 @@ class ImageSubject:
         valid = np.zeros(grid, dtype=bool)
         valid.ravel()[tensors.sites] = ~tensors.failed
         copy = tensors.save(folder) if folder else None
-        again = replace(self, layout=found.layout, copy=copy, mask=mask)
+        again = replace(self, layout=found.layout, leads=False, copy=copy, mask=mask)
         n_valid, sample = len(tensors.sites) - len(failed), tensors.matrices(pick(valid))
         return Record(again, n_valid, len(failed), sample, found, failures), valid
 
     def matrices(self, sites: np.ndarray, clip: bool) -> np.ndarray:
         """Return the tensors, with NaN for failed fits unless they are to be clipped."""
         if self.copy and self.in_scratch:
-            tensors = Tensors.load(self.copy, float_type(self.file.header))
+            tensors = Tensors.load(
+                self.copy, float_type(self.file.header.get_data_dtype())
+            )
             return tensors.matrices(sites, clip)
         return self._read(self.mask)[0].matrices(sites, clip)
 
     def _read(self, mask: np.ndarray | None) -> tuple[Tensors, TensorFormat]:
         """Return the tensors that are not zero."""
-        stored, voxels, found = read_components(self.file, self.layout, mask)
+        stored, voxels, found = read_components(
+            self.file, self.layout, self.axes, mask, self.leads
+        )
         # Files are in Fortran order, and sites in C order.
         places = np.full(self.file.shape[:3], -1, dtype=np.int32, order="F")
         places.ravel(order="F")[voxels] = voxels
@@ -110,8 +123,16 @@ class ImageSubject:
         components = np.empty((6, len(sites)), stored.dtype)
         for plane, position in zip(components, positions(found.layout), strict=True):
             stored[position].take(voxels, out=plane, mode="clip")  # "raise" would buffer
-        failed = ~sound_fits(components, found.diffusivity)
-        return Tensors(components, sites.astype(np.int32), failed), found
+        sound, huge = sound_fits(components, found)
+        components[:, np.flatnonzero(huge)] = np.nan  # no clipping would mend these
+        components = rotate(components, self._turn(found.axes))
+        return Tensors(components, sites.astype(np.int32), ~sound), found
+
+    def _turn(self, own: str) -> np.ndarray:
+        file, onto = self.file, self.onto or own
+        if file.stored_affine is None:
+            return change_of_axes(own, onto, file.affine)
+        return to_world(onto, file.affine).T @ to_world(own, file.stored_affine)
 
 
 @dataclass(frozen=True)

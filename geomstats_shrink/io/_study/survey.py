@@ -8,14 +8,18 @@ from itertools import chain
 
 import numpy as np
 
-from geomstats_shrink._data.frames import check_same_frame
+from geomstats_shrink._data.frames import (
+    change_of_axes,
+    check_same_frame,
+    check_same_signs,
+)
 from geomstats_shrink._data.validity import Encoder
-from geomstats_shrink._errors import plural
+from geomstats_shrink._errors import describe_shape, plural
 from geomstats_shrink._progress import progress_bar
-from geomstats_shrink.io._layouts import TensorFormat
-from geomstats_shrink.io._nifti import describe_shape
+from geomstats_shrink.io._fits import TensorFormat
+from geomstats_shrink.io._layouts import turned
 from geomstats_shrink.io._study.grid import Grid
-from geomstats_shrink.io._study.subjects import Record, Subject
+from geomstats_shrink.io._study.subjects import ImageSubject, Record, Subject
 from geomstats_shrink.io._study.workspace import LOG, Workspace
 
 _SAMPLE_SITES = 5000
@@ -27,14 +31,15 @@ _ROOM = 2**32  # bytes in the scratch folder
 class Survey:
     """Each subject's record, the sites ``sampled`` in them, and what they have settled.
 
-    ``format`` is that of the images of ``owner``, the first file.
+    ``format`` is that in which the tensors of all images are held, and ``grid`` is the
+    one on which results are written.
     """
 
     records: list[Record]
     sampled: np.ndarray
     mask: np.ndarray
     mask_is_default: bool
-    owner: str
+    grid: Grid
     format: TensorFormat | None
 
 
@@ -51,7 +56,9 @@ def survey(
         if mask is None:
             raise ValueError("The study has no subjects. Give some.")
         known = like.format if like else grid.format
-        return Survey([], np.zeros(0, int), mask, False, grid.owner, known)
+        return Survey(
+            [], np.zeros(0, int), mask, False, like.grid if like else grid, known
+        )
     n = len(subjects)
     say = LOG.debug if not (like and like.records) else lambda _: None  # said it once
     sites = f"{describe_shape(grid.shape)} {grid.site}s, with " * bool(grid.shape)
@@ -64,15 +71,17 @@ def survey(
         pick = partial(_sample, mask, _SAMPLE_ENTRIES // (n * grid.n**2))
         if like and like.records:
             pick = partial(_same, like.sampled)
-        first, valid = subjects[0].check(mask, encoder, pick, folder)
+        earlier = like.format if like else None
+        leader = _onto(subjects[0], earlier, leads=not (like and like.records))
+        first, valid = leader.check(mask, encoder, pick, folder)
         if like:
             _check_alike(first, like)
-        owner = first.subject.name
-        found = Survey(records, pick(valid), valid, mask is None, owner, first.format)
+        grid, held = _model(first, grid, like)
+        found = Survey(records, pick(valid), valid, mask is None, grid, held)
         pick = partial(_same, found.sampled)
         tasks = (
             partial(s.check, mask, encoder, pick, folder if used < _ROOM else None)
-            for s in subjects[1:]
+            for s in (_onto(subject, held) for subject in subjects[1:])
         )
         for record, flags in chain([(first, valid)], workspace.run(tasks)):
             _check_alike(record, found)
@@ -81,8 +90,11 @@ def survey(
             used += record.subject.in_scratch
             bar.update()
 
-    if first.format:
+    if first.format and held:
         say(f"Layout: {first.format.layout} ({first.format.evidence}).")
+        others = {r.format.axes for r in records if r.format} - {held.axes}
+        note = f"; turned from {' and '.join(sorted(others))}" * bool(others)
+        say(f"Axes: {held.axes}{note}.")
     majority = np.asarray(counts >= max(math.ceil(n / 2), min(n, 2)))
     found = replace(found, mask=majority if mask is None else mask)
     if not counts[found.mask].any():
@@ -105,31 +117,39 @@ def _same(sites: np.ndarray, valid: np.ndarray) -> np.ndarray:
     return sites
 
 
+def _onto(subject: Subject, held: TensorFormat | None, leads: bool = False) -> Subject:
+    if isinstance(subject, ImageSubject):
+        return replace(subject, onto=held.axes if held else None, leads=leads)
+    return subject
+
+
+def _model(
+    first: Record, grid: Grid, like: Survey | None
+) -> tuple[Grid, TensorFormat | None]:
+    """Return what the results take after: the first image, unless ``like`` differs."""
+    own, theirs = first.format, like.format if like else None
+    if like and own and theirs and (own.layout, own.axes) != (theirs.layout, theirs.axes):
+        return like.grid, replace(theirs, diffusivity=own.diffusivity)
+    if isinstance(first.subject, ImageSubject):
+        file = first.subject.file
+        grid = replace(grid, owner=file.name, header=file.header, suffix=file.suffix)
+    return grid, own
+
+
 def _check_alike(record: Record, others: Survey) -> None:
-    """Refuse an image whose order, units or axes are not those of the others."""
-    name = record.subject.name
+    """Refuse an image whose units or signs are not those of the others."""
+    names = record.subject.name, others.grid.owner
     if record.format is None or others.format is None:
         return
-    check_same_frame(vars(record.format), vars(others.format), name, others.owner)
-    axis = others.records and _mirrored_axis(record.sample, others.records[0].sample)
-    if axis:
-        raise ValueError(
-            f"The tensors of {name} are mirrored along {axis} against those of "
-            f"{others.owner}. Fit all with one tool, and check the signs of their "
-            "gradient tables."
-        )
-
-
-def _mirrored_axis(ours: np.ndarray, theirs: np.ndarray) -> str | None:
-    """Mirroring an axis turns the signs of the two off-diagonal entries that have it."""
-    rows, cols = (1, 0, 0), (2, 2, 1)  # the entries without x, without y and without z
-    signs = np.sign(ours[:, rows, cols]) * np.sign(theirs[:, rows, cols])
-    signs = signs[~np.isnan(signs).any(axis=1)]
-    clear = max(0.2 * len(signs), 5 * math.sqrt(len(signs)))
-    agreement = signs.sum(axis=0)
-    if np.sum(agreement < -clear) == 2 and agreement.max() > clear:
-        return "xyz"[agreement.argmax()]
-    return None
+    check_same_frame(vars(record.format), vars(others.format), *names)
+    if others.records:
+        # A tool that errs in an axis does so in the image's, or in the world's.
+        pair = np.array([record.sample, others.records[0].sample])
+        for axes in dict.fromkeys([others.format.axes, "voxel", "world"]):
+            turn = change_of_axes(others.format.axes, axes, others.grid.affine)
+            if axes == others.format.axes or (abs(turn) > 0.1).sum() > 3:
+                entries = turned(pair, turn)[(..., *np.triu_indices(3, 1))]
+                check_same_signs(entries[0], entries[1], *names)
 
 
 def _why_empty(

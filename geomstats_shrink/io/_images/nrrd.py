@@ -1,0 +1,220 @@
+"""NRRD files, attached or detached. pynrrd parses their headers, and writes them.
+
+It would unpack their data without bound, and it lacks the hex encoding, so `Storage`
+reads that.
+"""
+
+import math
+import re
+import warnings
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geomstats_shrink._data.frames import MILLIMETRES
+from geomstats_shrink._errors import import_extra
+from geomstats_shrink._linalg.definiteness import SYMMETRY_TOLERANCE
+from geomstats_shrink.io._images.file import (
+    MAX_HEADER,
+    ImageFile,
+    affine_mm,
+    check_grid,
+    grid_header,
+    read_values,
+)
+from geomstats_shrink.io._images.storage import Storage, reading
+from geomstats_shrink.io._layouts import rotate
+
+_CODECS = {"raw": "raw", "hex": "hex", "gz": "gzip", "gzip": "gzip"}
+_CODECS |= {"bz2": "bzip2", "bzip2": "bzip2"} | dict.fromkeys(
+    ["txt", "text", "ascii"], "text"
+)
+# The signs that take each space's axes to right, anterior and superior.
+_SPACES = {"ras": (1, 1, 1), "las": (-1, 1, 1), "lps": (-1, -1, 1)}
+_UNNAMED = ("", "scanner-xyz", "3d-right-handed", "3d-left-handed")
+_SPATIAL = ("domain", "space")
+_NAMES = {"world": "right-anterior-superior", "lps": "left-posterior-superior"}
+
+
+def open_nrrd(name: str) -> ImageFile:
+    """Read and check the header. Tensors are read with the measurement frame applied."""
+    nrrd = import_extra("nrrd", "nrrd")
+    with reading(name, nrrd.NRRDError, TypeError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # of a malformed number; an error follows
+        fields, start = _fields(name, nrrd)
+        sizes = tuple(map(int, fields["sizes"]))
+        if len(sizes) != fields["dimension"] or len(sizes) not in (3, 4):
+            raise ValueError(f"it needs 3 or 4 axes, and has the sizes {sizes}")
+        own = _component_axis(fields, sizes)
+        order = [*(k for k in range(len(sizes)) if k not in own), *own]
+        shape, space = tuple(sizes[k] for k in order), _space(fields)
+        signs = np.array(_SPACES.get(space, (1, 1, 1)))
+        affine = _affine(fields, order[:3], signs)
+        frame = _measurement_frame(fields)
+    check_grid(name, shape, affine)
+    storage = _storage(name, fields, start, math.prod(sizes), nrrd)
+    read = partial(_read, storage, sizes, order)
+
+    kind = fields.get("kinds", [""] * 4)[own[0]].lower() if own else ""
+    layout = axes = None
+    if own and _is_tensor(kind, shape[3], frame):
+        # Components are given in LPS if the file is, and else in RAS.
+        layout, axes = "nrrd", "lps" if space == "lps" else "world"
+        frame = np.eye(3) if frame is None else frame
+        frame = frame if space == "lps" else signs[:, None] * frame
+        read, shape = partial(_tensors, name, read, frame), (*shape[:3], 6)
+        axes = axes if "space directions" in fields else "voxel"
+    header = grid_header(shape, affine, storage.dtype)
+    if space not in _SPACES:
+        header["qform_code"] = 0
+        header["sform_code"] = 2
+    return ImageFile(name, header, read, (name, str(storage.path)), ".nrrd", layout, axes)
+
+
+def write_nrrd(path: Path, data: np.ndarray, like: Any, axes: str, tensors: bool) -> None:
+    """Write ``[X, Y, Z, ...]`` on the grid of the header ``like``, in these axes."""
+    affine = affine_mm(like)[:3] * np.array(_SPACES.get(axes, (1, 1, 1)))[:, None]
+    directions, kinds = affine[:, :3].T, ["domain"] * 3
+    fields: dict[str, Any] = {"space": _NAMES[axes], "space origin": affine[:, 3]}
+    if data.ndim > 3:
+        data = np.moveaxis(data.reshape((*data.shape[:3], -1)), -1, 0)
+        directions = np.r_[np.full((1, 3), np.nan), directions]
+        kinds.insert(0, "3D-symmetric-matrix" if tensors else "list")
+    if tensors:
+        fields["measurement frame"] = np.eye(3)
+    fields |= {"space directions": directions, "kinds": kinds, "encoding": "gzip"}
+    import_extra("nrrd", "nrrd").write(str(path), data, fields, compression_level=1)
+
+
+def _fields(name: str, nrrd: Any) -> tuple[dict[str, Any], int]:
+    """Return the header's fields, and where it ends."""
+    with open(name, "rb") as file:
+        start = file.read(MAX_HEADER)
+    end = re.search(rb"\n\r?\n", start)
+    magic, *lines = start[: end.start() if end else None].decode("latin-1").split("\n")
+    kept = [magic]
+    for line in lines:
+        # pynrrd takes "key:=value" for a field, and Slicer writes such a twin of one.
+        key, colon, value = line.partition(":")
+        if line.strip() and not (line.startswith("#") or value.startswith("=")):
+            kept.append(key.lower() + colon + value)
+    return nrrd.read_header(kept), end.end() if end else len(start)
+
+
+def _component_axis(fields: dict[str, Any], sizes: tuple[int, ...]) -> list[int]:
+    if len(sizes) == 3:
+        return []
+    if "space directions" in fields:
+        found = [k for k, row in enumerate(_directions(fields)) if np.isnan(row).all()]
+    else:
+        kinds = enumerate(fields.get("kinds", ["list", *_SPATIAL, "space"]))
+        found = [k for k, kind in kinds if kind.lower() not in _SPATIAL]
+    if len(found) != 1:
+        raise ValueError("it needs three axes of space, and one of components")
+    return found
+
+
+def _directions(fields: dict[str, Any]) -> np.ndarray:
+    rows = fields["space directions"]
+    return np.array([[np.nan] * 3 if row is None else row for row in rows], dtype=float)
+
+
+def _space(fields: dict[str, Any]) -> str:
+    """Return the initials of the space, or "" if it has no anatomical sides."""
+    space = fields.get("space", "").lower()
+    initials = "".join(word[:1] for word in space.split("-")) if "-" in space else space
+    if space in _UNNAMED:
+        return ""
+    if initials not in _SPACES:
+        raise ValueError(f"its space, {space!r}, is not RAS, LAS or LPS")
+    return initials
+
+
+def _affine(fields: dict[str, Any], axes: list[int], signs: np.ndarray) -> np.ndarray:
+    affine = np.eye(4)
+    if "space directions" in fields:
+        affine[:3, :3] = _directions(fields)[axes].T
+        affine[:3, 3] = fields.get("space origin", 0)
+    elif "spacings" in fields:
+        affine[:3, :3] = np.diag(fields["spacings"][axes])
+    units = [MILLIMETRES[unit.lower()] for unit in fields.get("space units", ["mm"] * 3)]
+    affine[:3] *= (signs * units)[:, None]
+    return affine
+
+
+def _measurement_frame(fields: dict[str, Any]) -> np.ndarray | None:
+    """Return the matrix M that takes a stored tensor D to ``M D M'``."""
+    if "measurement frame" not in fields:
+        return None
+    frame = np.array(fields["measurement frame"], dtype=float).T  # listed by column
+    if frame.shape != (3, 3) or not np.allclose(frame.T @ frame, np.eye(3), atol=1e-2):
+        raise ValueError("its measurement frame is not orthonormal")
+    return frame
+
+
+def _is_tensor(kind: str, count: int, frame: np.ndarray | None) -> bool:
+    """Six components of no stated kind or frame are left to be judged like NIfTI's."""
+    kinds = {6: "3d-symmetric-matrix", 7: "3d-masked-symmetric-matrix", 9: "3d-matrix"}
+    vague = frame is not None if count == 6 else kind in ("", "???", "none")
+    return count in kinds and (kind == kinds[count] or vague)
+
+
+def _storage(
+    name: str, fields: dict[str, Any], start: int, count: int, nrrd: Any
+) -> Storage:
+    def field(first: str, second: str, default: Any) -> Any:
+        return fields.get(f"{first} {second}", fields.get(first + second, default))
+
+    path = Path(name).absolute()
+    if target := field("data", "file", ""):
+        path, start = path.parent / target, 0
+        if "\0" in target or not path.is_file():
+            raise FileNotFoundError(
+                f"{name} keeps its data in {target!r}, and there is no such file. Put it "
+                "beside the header. If the data is in several files, join them first."
+            )
+    with reading(name, nrrd.NRRDError, TypeError):
+        codec = _CODECS[fields["encoding"].lower()]
+        dtype = np.dtype(nrrd.reader._TYPEMAP_NRRD2NUMPY[fields["type"].lower()])
+        if dtype.kind not in "iuf":
+            raise ValueError("it does not hold numbers")
+        if dtype.itemsize > 1 and codec != "text":
+            dtype = dtype.newbyteorder(
+                {"little": "<", "big": ">"}[fields["endian"].lower()]
+            )
+        with path.open("rb") as file:
+            file.seek(start)
+            for _ in range(field("line", "skip", 0)):
+                if not file.readline(MAX_HEADER):
+                    raise EOFError("it ends within the lines to skip")
+            start = file.tell()
+        skip = field("byte", "skip", 0)
+        if skip == -1 and codec == "raw":  # the values are the last bytes
+            skip = max(path.stat().st_size - start - count * dtype.itemsize, 0)
+        if skip < 0:
+            raise ValueError("its byte skip is negative")
+    if codec in ("text", "hex"):
+        start, skip = start + skip, 0
+    return Storage(name, path, dtype, count, codec, start, skip, slack=2)
+
+
+def _read(storage: Storage, sizes: tuple[int, ...], order: list[int]) -> np.ndarray:
+    return read_values(storage, sizes).transpose(order)
+
+
+def _tensors(name: str, read: Any, frame: np.ndarray) -> np.ndarray:
+    """Return 6 components with the measurement frame applied, then any confidence."""
+    values = read()
+    confidence = values[..., : int(values.shape[3] == 7)]
+    values = values[..., confidence.shape[3] :]
+    if values.shape[3] == 9:
+        with np.errstate(all="ignore"):
+            skew = abs(values[..., [1, 2, 5]] - values[..., [3, 6, 7]]).max(axis=-1)
+            if (skew > SYMMETRY_TOLERANCE * abs(values).max(axis=-1)).any():
+                raise ValueError(
+                    f"{name} holds matrices that are not symmetric. Give tensors."
+                )
+        values = values[..., [0, 1, 2, 4, 5, 8]]
+    return np.concatenate([rotate(values.T, frame), confidence.T]).T
