@@ -31,6 +31,8 @@ nav:
       - estimators.md
       - uncertainty.md
       - groups.md
+      - connectomes.md
+      - eeg.md
       - files.md
       - command-line.md
       - figures.md
@@ -43,6 +45,7 @@ nav:
       - method.md
       - method-groups.md
       - paper.md
+      - accuracy.md
       - benchmarks.md
       - limits.md
   - Reference:

@@ -6,7 +6,6 @@ Schizophrenia Classification Challenge. Each triple of the 28 regions is a site,
 """
 
 import argparse
-from itertools import combinations
 
 import numpy as np
 from geomstats.datasets.utils import load_connectomes
@@ -15,17 +14,13 @@ from geomstats.geometry.full_rank_correlation_matrices import (
     OffLogMetric,
 )
 
-from geomstats_shrink import TweedieGroupTest
+from geomstats_shrink import TweedieGroupTest, sub_networks
 
 
 def connectomes():
     """Return the correlation matrices [86, 28, 28], and each subject's group."""
-    # Without as_vectors=True, geomstats halves the correlations.
-    triangles, _, labels = map(np.asarray, load_connectomes(as_vectors=True))
-    upper = np.zeros((len(labels), 28, 28))
-    upper[(slice(None), *np.triu_indices(28, 1))] = triangles
-    groups = np.where(labels == 1, "patient", "control")
-    return np.eye(28) + upper + upper.swapaxes(1, 2), groups
+    halved, _, labels = map(np.asarray, load_connectomes())
+    return 2 * halved - np.eye(28), np.where(labels == 1, "patient", "control")
 
 
 def main():
@@ -34,20 +29,19 @@ def main():
     n_regions = 10 if parser.parse_args().quick else 28
 
     matrices, groups = connectomes()
-    triples = np.array(list(combinations(range(n_regions), 3)))
-    X = matrices[:, triples[:, :, None], triples[:, None]]
+    X, names, _ = sub_networks(matrices[:, :n_regions, :n_regions], 3, range(n_regions))
     space = FullRankCorrelationMatrices(3, equip=False).equip_with_metric(OffLogMetric)
     test = TweedieGroupTest(space, n_permutations=4999, random_state=0).fit(X, groups)
 
     counts = ", ".join(f"{np.sum(groups == name)} {name}s" for name in test.classes_)
-    print(f"{counts}, {len(triples)} sub-networks")
+    print(f"{counts}, {len(names)} sub-networks")
     print(f"{int(test.select(fdr=0.05).sum())} differ at a false discovery rate of 0.05")
     print(f"{int(test.select(fwe=0.05).sum())} differ at a family-wise error of 0.05")
 
-    print("\n              non-centrality")
-    print("regions       raw  corrected  95% interval  effect size      q  FWE p")
+    print("\n                  non-centrality")
+    print("regions           raw  corrected  95% interval  effect size      q  FWE p")
     for site in np.argsort(-np.asarray(test.t2_))[:8]:
-        regions = " ".join(f"{region:2}" for region in triples[site])
+        regions = f"{names[site]:12}"
         low, high = test.noncentrality_interval_[site]
         print(
             f"{regions}{test.noncentrality_mom_[site]:9.1f}"

@@ -6,7 +6,6 @@ scored against the mean of all 46.
 """
 
 import argparse
-from itertools import combinations
 from pathlib import Path
 
 import geomstats.backend as gs
@@ -20,6 +19,7 @@ from geomstats_shrink import (
     SureFrechetMean,
     SureFullFrechetMean,
     log_euclidean_spd,
+    sub_networks,
 )
 from geomstats_shrink.simulation import mean_loss
 
@@ -29,12 +29,8 @@ METHODS = [SiteFrechetMean, SureFrechetMean, SureFullFrechetMean, SureAutoFreche
 def control_subnetworks():
     """Return the controls' 3 x 3 correlation matrices, shape [46, 3276, 3, 3]."""
     # The matrices that load_connectomes returns by default hold halved correlations.
-    upper, _, diagnosis = map(gs.to_numpy, load_connectomes(as_vectors=True))
-    rows, cols = np.triu_indices(28, 1)
-    networks = np.tile(np.eye(28), (len(upper), 1, 1))
-    networks[:, rows, cols] = networks[:, cols, rows] = upper
-    regions = np.array(list(combinations(range(28), 3)))
-    return networks[diagnosis == 0][:, regions[:, :, None], regions[:, None, :]]
+    halved, _, diagnosis = map(gs.to_numpy, load_connectomes())
+    return sub_networks(2 * halved[diagnosis == 0] - np.eye(28), 3).matrices
 
 
 def plot(losses, path):

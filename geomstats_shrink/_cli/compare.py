@@ -32,9 +32,9 @@ def run(job: Run) -> str:
         people = read_participants(options.table, **columns, like=job.stored)
         if people.covariates is not None:
             typed = {_plain(x): x for x in (*options.covariates, *options.factors)}
-            people.covariates.rename(
-                columns=lambda x: typed.get(_plain(x), x), inplace=True
-            )
+            people.covariates.columns = [
+                typed.get(_plain(x), x) for x in people.covariates
+            ]
         files = people.files or [options.stack]
         say(printable(_describe(people, options.predictor)))
     job.open(files, options.table)

@@ -112,17 +112,17 @@ def check_same_signs(ours: np.ndarray, theirs: np.ndarray, name: str, other: str
     kept = ~np.isnan(ours + theirs).any(axis=1)
     agreement = np.sign(ours[kept]).T @ np.sign(theirs[kept])
     clear, own = max(0.2 * kept.sum(), 5 * math.sqrt(kept.sum())), agreement.diagonal()
+    for order in list(permutations(range(3)))[1:]:
+        found = abs(agreement[range(3), order])
+        if found.min() > clear and found.sum() > abs(own).sum() + clear:
+            raise ValueError(
+                f"The components of {name} seem to be in another order than those of "
+                f"{other}: its xy, xz and yz each agree with another one. Store all in "
+                "one order."
+            )
     if np.sum(own < -clear) == 2 and own.max() > clear:
         raise ValueError(
             f"The tensors of {name} are mirrored along {'zyx'[own.argmax()]} against "
             f"those of {other}. Check the signs of the gradient tables, and the axes "
             "that each tool writes; then fit the wrong ones again."
         )
-    for order in list(permutations(range(3)))[1:]:
-        found = abs(agreement[range(3), order])
-        if found.min() > clear and found.sum() > abs(own).sum() + 2 * clear:
-            raise ValueError(
-                f"The components of {name} seem to be in another order than those of "
-                f"{other}: its xy, xz and yz each agree with another one. Store all in "
-                "one order."
-            )

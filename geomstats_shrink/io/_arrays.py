@@ -18,7 +18,8 @@ from geomstats_shrink._errors import describe_shape
 from geomstats_shrink.io._atomic import PathLike, check_unchanged, stamp
 from geomstats_shrink.io._images.storage import MAX_EXPANSION
 
-_DAMAGE = (ValueError, EOFError, RuntimeError, TokenError, zipfile.BadZipFile, zlib.error)
+DAMAGE: tuple[type[Exception], ...] = (ValueError, EOFError, RuntimeError, OSError)
+DAMAGE += (TypeError, KeyError, TokenError, SyntaxError, zipfile.BadZipFile, zlib.error)
 
 Shape = tuple[int, ...]
 
@@ -173,7 +174,9 @@ def choose(
 def _reading(name: str) -> Iterator[None]:
     try:
         yield
-    except _DAMAGE as error:
+    except PermissionError:
+        raise
+    except DAMAGE as error:
         raise ValueError(
             f"{name} is truncated, damaged or not a numpy file. Write it again with "
             "numpy.save or numpy.savez."

@@ -2,8 +2,6 @@
 
 import json
 import math
-import zipfile
-import zlib
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -17,14 +15,13 @@ from geomstats_shrink._data.regions import run_count
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Fingerprint, Model, Summary, check_is_summary
 from geomstats_shrink._linalg.symmetric import vec_size
-from geomstats_shrink.io._arrays import check_lengths
+from geomstats_shrink.io._arrays import DAMAGE, check_lengths
 from geomstats_shrink.io._atomic import PathLike, atomic_path
 
 FORMAT = "geomstats-shrink summary"
 VERSION = 2
 _MOMENTS = ("count", "weight", "mean", "scatter")
 _MOST_SETS = {"means": 1, "groups": math.inf, "paired": 2, "regression": 1}
-_DAMAGE = (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile, zlib.error)
 
 
 def save_summary(summary: Summary, path: PathLike, *, overwrite: bool = False) -> None:
@@ -109,7 +106,7 @@ def _load(path: PathLike) -> Summary:
             _require(header["format"] == FORMAT, "it has another format's header")
             if header["version"] <= VERSION:
                 return _summary(header, archive)
-        except _DAMAGE as error:
+        except DAMAGE as error:
             raise ValueError(
                 f"{path} is not a summary, or is damaged ({error}). Copy it again, or "
                 "write it again with save_summary."

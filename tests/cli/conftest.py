@@ -84,11 +84,11 @@ class Cohort:
         self.X = 1e-3 * matrices(z) * self.mask[..., None, None]
         self.age = rng.uniform(20, 80, n).round(2)
         self.scanner = np.arange(n) // 4 % 2 + 1
-        self.person = np.arange(n) // 2
+        self.match = np.arange(n) // 2
         self.names = [f"sub-{number:02}.nii" for number in range(n)]
         for number in range(n):
             self.write(number)
-        columns = self.names, self.groups, self.age, self.scanner, self.person
+        columns = self.names, self.groups, self.age, self.scanner, self.match
         self.rows = [list(map(str, row)) for row in zip(*columns, strict=True)]
         self.write_table()
 
@@ -98,7 +98,7 @@ class Cohort:
         write_tensors(name, tensors, affine=affine, layout=layout, overwrite=True)
 
     def write_table(self, name="table.tsv", rows=slice(None)):
-        lines = [["file", "group", "age", "scanner", "person"], *self.rows[rows]]
+        lines = [["file", "group", "age", "scanner", "match"], *self.rows[rows]]
         Path(name).write_text("".join("\t".join(line) + "\n" for line in lines))
 
     def write_mask(self, values, name="mask.nii", affine=AFFINE):

@@ -65,9 +65,10 @@ def test_atlas_equals_the_librarys(shell, cohort, monkeypatch, flags, estimator,
 
 def test_the_report_shows_the_plain_means_beside_the_shrunken(shell, cohort, monkeypatch):
     shown = []
-    monkeypatch.setattr(figures, "plot_color_fa", lambda X, **_: shown.append(X[::-1]))
+    monkeypatch.setattr(figures, "plot_color_fa", lambda X, **_: shown.append(X))
+    monkeypatch.setattr(figures.Axes, "get_aspect", lambda _: 1)
     atlas, inside = atlas_of(shell("atlas sub-*.nii")), cohort.mask
-    plain, shrunken = shown[-2:]  # with the first axis flipped back, as it is stored
+    plain, shrunken = shown[-2:]
     assert_close(plain[inside], matrices(coordinates(cohort.X[:, inside]).mean(0)), 1e-8)
     assert_close(shrunken[inside], atlas[inside], 1e-8)
 
@@ -198,8 +199,7 @@ def test_files_that_do_not_go_together_are_named(shell, cohort):
     for change, message in [
         ({"tensors": X[1:]}, "another grid than sub-00.nii: 8 x 8 x 6"),
         ({"affine": affine}, "affines differ"),
-        ({"layout": "mrtrix"}, "in the mrtrix layout"),
-        ({"layout": "nifti"}, "another tool"),
+        ({"layout": "mrtrix"}, "mirrored along x"),  # as they were not turned
         ({"tensors": X * 1000}, "other units"),
         ({"tensors": X * np.outer([1, -1, 1], [1, -1, 1])}, "mirrored along y"),
     ]:

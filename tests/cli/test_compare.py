@@ -29,8 +29,8 @@ PERMUTED = {"n_permutations": 99, "random_state": 0}
     [
         ("--permutations 99 --seed 3", {**PERMUTED, "random_state": 3}, []),
         ("--permutations 0 --covariates age --factors scanner", {}, ["covariates"]),
-        ("--permutations 99 --pairs person", PERMUTED, ["pairs"]),
-        ("--permutations 0 --pairs person", {}, ["pairs"]),
+        ("--permutations 99 --pairs match", PERMUTED, ["pairs"]),
+        ("--permutations 0 --pairs match", {}, ["pairs"]),
         ("--permutations 99 --blocks scanner", PERMUTED, ["blocks"]),
         ("--permutations 99 --tfce", {**PERMUTED, "tfce": True}, []),
         ("--permutations 99 --moderated", {**PERMUTED, "moderated": True}, []),
@@ -51,7 +51,7 @@ def test_every_design_equals_the_librarys(
     run = shell(f"{COMPARE} {flags}")
     columns = {
         "covariates": {"age": cohort.age, "scanner": pd.Categorical(cohort.scanner)},
-        "pairs": cohort.person,
+        "pairs": cohort.match,
         "blocks": cohort.scanner,
     }
     test = TweedieGroupTest(log_euclidean_spd(3), **params)
@@ -175,8 +175,8 @@ def test_too_few_relabellings_draw_a_warning(shell, cohort):
     [
         ("--covariates weight", "no column 'weight'"),
         ("--covariates group", "collinear with the group"),
-        ("--factors person scanner", "collinear with the covariates"),
-        ("--factors person --covariates age scanner --pairs person", "within each pair"),
+        ("--factors match scanner", "collinear with the covariates"),
+        ("--factors match --covariates age scanner --pairs match", "within each pair"),
         ("--pairs scanner", "pair '1' has 4 and 4"),
         ("--blocks group", "No block holds both groups"),
         ("--levels control other", "No row of table.tsv has 'other'"),

@@ -235,7 +235,7 @@ def test_views_get_millimetres_or_no_sides(shell, cohort, plotted, oriented):
     if oriented:
         assert_close(options["affine"], cohort.affine)
     else:
-        assert options["affine"] is None
+        assert "affine" not in options
     assert ("x (mm)" in run.report) == ("L and R are" in run.report) == oriented
 
 

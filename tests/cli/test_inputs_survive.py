@@ -49,3 +49,12 @@ def test_inputs_that_would_stay_are_accepted(shell, cohort, earlier):
     shell("atlas hard.nii out/mine/sub-01.nii --overwrite")
     assert Path("hard.nii").read_bytes() == Path("sub-00.nii").read_bytes()
     assert Path("out/mine/sub-01.nii").exists()
+
+
+def test_files_that_a_header_points_to_are_inputs_too(shell, cohort):
+    Path("out").mkdir()
+    cohort.write(0, "out/fa.mif")
+    header = Path("out/fa.mif").read_bytes()[:1024].rstrip(b"\0")
+    Path("scan.mih").write_bytes(header.replace(b"file: .", b"file: out/fa.mif"))
+    error = shell.error("atlas scan.mih --estimator plain --overwrite")
+    assert "fa.mif is in the output folder" in error

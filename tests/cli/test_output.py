@@ -18,7 +18,8 @@ from matplotlib.image import imread
 import geomstats_shrink
 from geomstats_shrink._cli import output
 from geomstats_shrink._cli.main import main
-from tests.support import numpy_only
+from geomstats_shrink.io import read_tensors
+from tests.support import assert_close, numpy_only
 
 pytestmark = numpy_only
 
@@ -181,3 +182,33 @@ def test_the_demo_runs_on_the_core_install(shell, monkeypatch):
     run = shell("demo")
     assert 'pip install ".[nifti]"' in run.printed
     assert [job["data"][:4] for job in run.summary["runs"]] == ["Real"] * 3
+
+
+def test_users_text_is_shown_as_typed(shell, cohort):
+    header, *rows = Path("table.tsv").read_text().splitlines()
+    lines = [header.replace("age", "MoCA: total").replace("group", "n_jobs"), *rows]
+    Path("table.tsv").write_text("\n".join(lines).replace("patient", "weights_"))
+    line = "compare table.tsv --images file --group n_jobs --permutations 0"
+    run = shell(f"{line} --covariates 'MoCA: total'", "n_jobs")
+    assert "See n_jobs/report.html" in run.printed
+    assert "Covariates: MoCA: total (a number)" in run.printed
+    assert "weights_ (8)" in run.printed
+    assert "adjusting for MoCA: total." in run.report
+    assert "error: n_jobs is not empty" in shell.error(line, "n_jobs")
+    error = shell.error(f"{line} --levels control n_permutations", "new")
+    assert (
+        "has 'n_permutations' in column 'n_jobs', which holds 'control', 'weights_'"
+        in error
+    )
+
+
+@pytest.mark.parametrize("suffix", [".nrrd", ".mif", ".mif.gz"])
+def test_results_have_the_format_of_the_inputs(shell, cohort, suffix):
+    for number in range(3):
+        cohort.write(number, f"in-{number}{suffix}")
+    expected = shell("atlas sub-0[0-2].nii --estimator plain", "nifti")
+    shell(f"atlas in-*{suffix} --estimator plain --save-summary")
+    shell("atlas --add-summary out/stored_summary.npz --estimator plain", "again")
+    for folder in ("out", "again"):
+        mean = read_tensors(f"{folder}/mean_tensor{suffix}").tensors_in("fsl")
+        assert_close(mean[(..., *np.triu_indices(3))], expected["mean_tensor"], 1e-6)

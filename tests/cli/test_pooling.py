@@ -60,7 +60,6 @@ def test_summaries_that_do_not_fit_are_refused(shell, cohort):
     for change, message in [
         ({"affine": cohort.affine + np.eye(4, k=3)}, "grids differ"),
         ({"tensors": cohort.X[10, 1:]}, "grids differ"),
-        ({"layout": "mrtrix"}, "mrtrix layout"),
         ({"tensors": 1000 * cohort.X[10]}, "other units"),
     ]:
         cohort.write(10, **change)

@@ -223,9 +223,6 @@ def test_mrtrix_opens_the_atlas(shell, data_dir):
     ("first", "second", "message"),
     [
         ("fsl_tensor", "fsl_other_grid_tensor", "another grid"),
-        ("fsl_tensor", "mrtrix_tensor", "mrtrix layout"),
-        ("fsl_tensor", "ants_tensor", "another tool"),
-        ("ants_tensor", "dipy5d_tensor", "another tool"),
         ("fsl_tensor", "fsl_FA", "such as FA"),
     ],
 )

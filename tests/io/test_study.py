@@ -153,9 +153,10 @@ def test_a_stored_summary_brings_its_grid(X):
     image = read_tensors("mean.nii")
     assert (image.layout, image.affine.tolist()) == ("mrtrix", AFFINE.tolist())
     assert_close(image.tensors[MASK], host(mean.estimate_)[MASK])
-    write(X, "fsl")
-    with pytest.raises(ValueError, match=r"sub-00.nii.gz is in the fsl layout.*all.npz"):
-        open_study(NAMES, like=load_summary("all.npz"))
+    write(X * np.outer([-1, 1, 1], [-1, 1, 1]), "fsl")
+    later = open_study(NAMES, like=load_summary("all.npz"))
+    assert (later.layout, later.axes) == ("mrtrix", "world")
+    assert_close(later.read(0)[MASK], X[0][MASK])
 
 
 def test_maps_keep_the_grid_and_replace_no_input(X):
@@ -173,7 +174,7 @@ def test_maps_keep_the_grid_and_replace_no_input(X):
         ("p.nii.gz", MASK, False, "overwrite=True"),
         (NAMES[2], values, True, "one of the study's files"),
         ("link.nii.gz", values, True, "one of the study's files"),
-        ("q.txt", values, False, "must end in .npy, .nii or .nii.gz"),
+        ("q.txt", values, False, "must end in .npy, .nii, "),
         ("q.nii", values[1:], False, "on the study's grid"),
     ]:
         with pytest.raises((ValueError, FileExistsError), match=message):

@@ -120,7 +120,7 @@ def test_merging_across_grids_masks_metrics_or_designs_is_refused(rng, stored):
     others = {
         "grids differ: site shapes": summary_of(X.reshape(4, 2, 3, 2, 2)),
         "grids differ: their affines": replace(ours, _frame={"affine": [[2.0] * 4] * 4}),
-        "layouts differ": replace(ours, _frame={"layout": "mrtrix"}),
+        "in world axes": replace(ours, _frame=ours._frame | {"layout": "mrtrix"}),
         "masks differ": summary_of(X, mask=np.eye(3, 2)),
         "metrics differ": summary_of(X, euclidean),
         "designs differ": TweedieGroupTest(SPACE).partial_fit(X, [0, 1, 0, 1]).summary_,

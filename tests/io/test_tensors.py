@@ -217,7 +217,9 @@ def test_dipys_floored_eigenvalues_are_failed_fits(data_dir):
     fitted = image.tensors.any(axis=(3, 4))
     floored = np.linalg.eigvalsh(image.tensors[fitted])[:, 0] < 1e-8
     assert floored.sum() == 861
-    np.testing.assert_array_equal(image.valid[fitted], ~floored)
+    sizes, valid = np.trace(image.tensors[fitted], 0, 1, 2) / 3, image.valid[fitted]
+    assert not valid[floored | (sizes > 0.01)].any()
+    assert valid[~floored & (sizes < 0.006)].all()
 
 
 @numpy_only
