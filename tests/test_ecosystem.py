@@ -39,7 +39,6 @@ def classes(rng, n_samples, n_classes, **spreads):
     return native(X.reshape(-1, 3, 3)), native(np.tile(np.arange(n_classes), n_samples))
 
 
-@pytest.mark.filterwarnings("ignore:.*[sS]parse")  # torch, on geomstats' own code
 @every_mean
 @lone_site
 def test_to_tangent_space(rng, method):

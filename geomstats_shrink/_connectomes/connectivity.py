@@ -169,9 +169,10 @@ class SureConnectivity(TransformerMixin, BaseEstimator):
     positive definite, even with fewer time points than regions.
 
     Each subject is an array ``[time, N]``, or a list of such arrays for repeat visits.
-    The lengths may differ. A time point that is NaN in every region is left out. Halves
-    of one visit agree better than two visits do, so where some subjects have repeat
-    visits, that further noise is learnt from them and all subjects are shrunk more.
+    The lengths may differ. A time point that is NaN or 0 in every region is left out.
+    Halves of one visit agree better than two visits do, so where some subjects have
+    repeat visits, that further noise is learnt from them and all subjects are shrunk
+    more.
 
     Attributes
     ----------

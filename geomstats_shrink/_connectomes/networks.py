@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from geomstats_shrink._backend import Array
 from geomstats_shrink._data.inputs import as_array
 from geomstats_shrink._data.moments import MAX_ENTRIES
-from geomstats_shrink._data.names import region_names, region_positions
+from geomstats_shrink._data.names import region_names, region_positions, table_names
 
 MAX_NETWORKS = 2**20
 
@@ -46,7 +46,7 @@ def sub_networks(
         Otherwise, list each sub-network's regions by name or by position. All need
         equally many.
     regions : sequence of str, optional
-        The names of the N regions. The default is "region 0", "region 1" and so on.
+        The names of the N regions. The default is a DataFrame's, or "region 0" and so on.
 
     Returns
     -------
@@ -66,7 +66,8 @@ def sub_networks(
             f"matrices must have shape [..., N, N]; got {tuple(whole.shape)}."
         )
     *batch, n, _ = whole.shape
-    names = region_names(regions, n)
+    own = table_names(matrices)
+    names = region_names(own if regions is None else regions, n)
     members = network_members(networks, names)
     if (size := math.prod(batch) * members.size * members.shape[1]) > MAX_ENTRIES:
         raise ValueError(

@@ -23,7 +23,7 @@ def correlation(series: np.ndarray) -> np.ndarray:
 
 
 def as_series(given: Any, name: str) -> np.ndarray:
-    """Return float64 values, less the time points that are missing in every region."""
+    """Return float64 values, less the time points that are NaN or 0 in every region."""
     if tracks_gradient(given):
         raise TypeError(f"{name} requires grad, and no gradient flows here. Detach it.")
     values = to_numpy(given)
@@ -32,7 +32,10 @@ def as_series(given: Any, name: str) -> np.ndarray:
             f"{name} must be numbers of shape [time, regions], with 2 regions or more; "
             f"got {values.dtype} of shape {values.shape}."
         )
-    values = values[~np.isnan(values).all(axis=1)].astype(float)
+    if len(values) == values.shape[1] and np.allclose(values, values.T):
+        raise ValueError(f"{name} is a symmetric matrix. Give its time series instead.")
+    censored = np.isnan(values).all(axis=1) | ~values.any(axis=1)
+    values = values[~censored].astype(float)
     if len(values) < LEAST_TIMES:
         raise ValueError(
             f"{name} has {len(values)} time points, and at least {LEAST_TIMES} are "

@@ -13,7 +13,7 @@ from geomstats_shrink._backend import as_float64, cast, to_numpy
 from geomstats_shrink._connectomes.scores import permuted_scores
 from geomstats_shrink._data.indexes import check_indexes
 from geomstats_shrink._data.inputs import check_labels
-from geomstats_shrink._data.names import region_names
+from geomstats_shrink._data.names import region_names, table_names
 from geomstats_shrink._engine import Params, every_sample
 from geomstats_shrink._errors import check_choice, warn
 from geomstats_shrink._groups.base import draw_relabellings
@@ -151,7 +151,8 @@ class WholeMatrixTest(BaseEstimator):
             One row per sample, without an intercept. Text and categorical columns are
             treated as factors.
         regions : array-like of str, shape=[N], optional
-            Names for the tables. The default is a study's own, or "region 0" and so on.
+            Names for the tables. The default is those that X has, or "region 0" and so
+            on.
         pairs : array-like, shape=[n_samples], optional
             For a paired design of two groups, a label that each sample shares with
             exactly one sample of the other group.
@@ -173,7 +174,8 @@ class WholeMatrixTest(BaseEstimator):
         design = self._design(n, y, covariates, pairs)
         check_indexes(X=X, y=y, covariates=covariates, pairs=pairs, blocks=blocks)
         relabellings = _relabellings(design, blocks, params)
-        known = source.frame().get("regions") if regions is None else regions
+        own = table_names(X) or source.frame().get("regions")
+        known = own if regions is None else regions
         names = region_names(None if known is None else np.ravel(known), size)
 
         z, chart = every_sample(source, params)

@@ -4,6 +4,7 @@ from collections import Counter
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 
 def region_names(names: Any, n: int) -> np.ndarray:
@@ -41,3 +42,21 @@ def some_of(names: Any, most: int = 10) -> str:
     """List the first few names, for a message."""
     shown = ", ".join(repr(str(name)) for name in list(names)[:most])
     return shown + f" and {len(names) - most} more" * (len(names) > most)
+
+
+def table_names(X: Any) -> list[str] | None:
+    """Return the column names of a DataFrame or of a list of them, which must agree."""
+    tables = X if isinstance(X, list | tuple) else [X]
+    found = {
+        k: list(map(str, table.columns))
+        for k, table in enumerate(tables)
+        if isinstance(table, pd.DataFrame)
+        and not isinstance(table.columns, pd.RangeIndex)
+    }
+    first = next(iter(found.values()), None)
+    if odd := [k for k, names in found.items() if names != first]:
+        raise ValueError(
+            f"X[{odd[0]}] has other columns than the first table. Give all the same "
+            "regions, in the same order."
+        )
+    return first

@@ -6,7 +6,7 @@ import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from tokenize import TokenError
 from typing import IO
@@ -20,6 +20,8 @@ from geomstats_shrink.io._images.storage import MAX_EXPANSION
 
 DAMAGE: tuple[type[Exception], ...] = (ValueError, EOFError, RuntimeError, OSError)
 DAMAGE += (TypeError, KeyError, TokenError, SyntaxError, zipfile.BadZipFile, zlib.error)
+
+_NAME_KEYS = ("names", "regions", "region_names", "rois")
 
 Shape = tuple[int, ...]
 
@@ -63,7 +65,8 @@ class ArrayFile:
     dtype: np.dtype
     offset: int
     stamp: tuple[int, int]
-    rows = columns = None
+    columns: list[str] | None = None
+    rows = None
 
     @classmethod
     def open(
@@ -91,7 +94,17 @@ class ArrayFile:
                 f"{name} is truncated or damaged: it is too short for the "
                 f"{describe_shape(shape)} values that its header claims. Copy it again."
             )
-        return cls(name, Path(path).absolute(), member, *found[member][:4], stamp(path))
+        file = cls(name, Path(path).absolute(), member, *found[member][:4], stamp(path))
+        for other, (size, order, kind, offset, length) in found.items():
+            text = (
+                kind.kind == "U"
+                and size == shape[-1:]
+                and offset + size[0] * kind.itemsize <= length
+            )
+            if text and other in _NAME_KEYS:
+                names = cls(name, file.path, other, size, order, kind, offset, file.stamp)
+                return replace(file, columns=names.read().tolist())
+        return file
 
     def read(self) -> np.ndarray:
         """Return a memory map of a ``.npy`` file, or a copy from an archive.

@@ -70,7 +70,8 @@ def check_numbers(table: Table, column: str, values: np.ndarray) -> None:
         if len(set(rest)) < (2 if flags is coded else 5):
             continue
         gaps = np.maximum(rest.min() - values, values - rest.max())
-        odd = gaps > np.ptp(rest) * (1 if flags is coded else 10)
+        odd = gaps > np.ptp(rest) * (1 if flags is coded else 5)
+        odd &= (values != 9) | (rest.max() < 9)
         odd |= coded & (values < 0) & (rest.min() > 1)
         if odd.any():
             first = int(odd.argmax())
@@ -130,6 +131,8 @@ def _is_twin(rare: str, common: str, counts: Counter[str]) -> bool:
     # "site A" and "site B", or "HIV+" and "HIV-", differ on purpose.
     changed = set(words[0]) ^ set(words[1])
     if 2 * counts[rare] > counts[common] or max(map(len, changed), default=0) < 4:
+        return False
+    if rare.isupper() and a[0] != b[0]:  # abbreviations, such as EMCI and LMCI
         return False
     while a and b and a[0] == b[0]:
         a, b = a[1:], b[1:]

@@ -58,10 +58,9 @@ def find_filler(stored: np.ndarray) -> np.ndarray | None:
     others = sample[:, ~is_filler(sample, filler)]
     if len(order) - others.shape[1] < max(8, 0.005 * len(order)):
         return None
+    scale = np.median(abs(others).max(axis=0)) if others.size else 1
     traces = (others[positions(key)][ENTRIES.diagonal()].sum(axis=0) for key in LAYOUTS)
-    kinds = min(
-        len(np.unique((x / sizes[order[len(order) // 2]]).round(3))) for x in traces
-    )
+    kinds = min(len(np.unique((x / scale).round(3))) for x in traces)
     return filler if kinds >= 10 else None
 
 

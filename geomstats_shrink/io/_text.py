@@ -3,6 +3,7 @@
 import csv
 import os
 import re
+from itertools import compress, takewhile
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from geomstats_shrink.io._tables import fold, read_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".1d", ".dat")
 _NAME_COLUMNS = ("name", "label", "region", "roi", "node")
-_WHOLE = re.compile(r"\d+")
+_WHOLE = re.compile(r"\d+(\.0*)?")
 
 Rows = list[list[str]]
 
@@ -41,7 +42,16 @@ def open_text(path: PathLike) -> HeldArray:
         labels, header = [cells.pop(0) for cells in rows], header and header[1:]
     if not (rows and rows[0]):
         raise ValueError(f"{name} holds no numbers. Check the file.")
-    return HeldArray(name, _numbers(name, rows, header, labels), labels, header)
+    values = _numbers(name, rows, header, labels)
+    if len(values) != values.shape[1] and len(values) > 8:
+        with np.errstate(invalid="ignore"):
+            steps = np.diff(values, axis=0)
+        if values.shape[1] <= 4 and (steps[:, 0] == 0).mean() > 0.5:
+            raise ValueError(f"{name} looks like a list of edges. Give the whole matrix.")
+        # A column that always grows is the time.
+        kept = [not (column > 0).all() for column in steps.T]
+        values, header = values[:, kept], header and list(compress(header, kept))
+    return HeldArray(name, values, labels, header)
 
 
 def read_names(path: PathLike) -> list[str]:
@@ -64,9 +74,10 @@ def read_names(path: PathLike) -> list[str]:
 
 def _split(name: str, marks: str = "\t;,", default: str = " ") -> tuple[Rows, str]:
     """Return the cells of the lines that are not blank or comments, and the delimiter."""
-    lines = [line for line in read_text(name).splitlines() if line.strip(" \t,;")]
-    body = [line for line in lines if not line.lstrip().startswith(("#", "%"))]
-    if not body:
+    lines = [line for line in read_text(name).splitlines() if line.strip(" ")]
+    comments = list(takewhile(_is_comment, lines))
+    body = [line for line in lines if not _is_comment(line)]
+    if not any(line.strip(" \t,;") for line in body):
         raise ValueError(f"{name} is empty. Check the file.")
     unquoted = re.sub(r'"[^"]*"', "", body[-1])
     delimiter = next((mark for mark in marks if mark in unquoted), default)
@@ -79,13 +90,23 @@ def _split(name: str, marks: str = "\t;,", default: str = " ") -> tuple[Rows, st
         raise ValueError(
             f"{name} cannot be read as a table ({error}). Look for a stray quote."
         ) from error
-    if len(rows) > 1 and not any(cells[-1] for cells in rows[1:]):  # a trailing delimiter
-        rows = [cells if cells[-1] else cells[:-1] for cells in rows]
-    # AFNI and C-PAC head each column with "#" and its region's number.
-    marked = [cell.strip() for cell in lines[0].split(delimiter) if cell.strip()]
-    if len(marked) == len(rows[0]) > 1 and all(cell[0] == "#" for cell in marked):
-        rows.insert(0, [cell[1:] for cell in marked])
+    if {len(cells) for cells in rows} != {len(rows)}:  # else blanks are a triangle's
+        rows = list(filter(any, rows))
+        if not any(cells[-1] for cells in rows):  # a trailing delimiter
+            rows = [cells[:-1] for cells in rows]
+    # numpy puts "#" before a header, and AFNI and C-PAC before each name in it.
+    marked = [x.strip(" #") for x in "".join(comments[-1:]).split(delimiter)]
+    marked = list(filter(None, marked))
+    prose = (
+        delimiter == " " and len(marked) < 8 and "".join(comments[-1:]).count("#") == 1
+    )
+    if len(marked) == len(rows[0]) > 1 and not (prose or _has_header(rows)):
+        rows.insert(0, marked)
     return rows, delimiter
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith(("#", "%"))
 
 
 def _with_point(cell: str) -> str:
@@ -105,27 +126,24 @@ def _are_names(cells: list[str], others: Rows) -> bool:
     """Tell names from numbers: they are text, or distinct whole numbers among reals."""
     if 2 * sum(map(_is_text, cells)) > len(cells):
         return True
-    whole = len(set(cells)) == len(cells) > 2 and all(map(_WHOLE.fullmatch, cells))
-    return whole and any("." in cell for row in others for cell in row)
+    if len(set(cells)) < max(len(cells), 3) or not all(map(_WHOLE.fullmatch, cells)):
+        return False
+    counting = len(cells) > 3 and (np.diff(np.array(cells, dtype=float)) == 1).all()
+    rest = (cell.lstrip("-") for row in others for cell in row if not is_missing(cell))
+    return bool(counting) or not all(map(_WHOLE.fullmatch, rest))
 
 
 def _has_header(rows: Rows) -> bool:
-    first, rest = rows[0], [cells[1:] for cells in rows[1:]]
-    return len(first) > 1 and _are_names(first[1:], rest) and "." not in first[0][:2]
+    corner, *first = rows[0]
+    measured = not (_is_text(corner) or is_missing(corner) or _WHOLE.fullmatch(corner))
+    return bool(first) and not measured and _are_names(first, [x[1:] for x in rows[1:]])
 
 
 def _has_labels(rows: Rows, header: list[str] | None) -> bool:
     first = [cells[0] for cells in rows]
     if header and (not header[0] or first == header[1:]):
         return True
-    if _are_names(first, [cells[1:] for cells in rows]):
-        return True
-    try:  # a column of times
-        steps = np.diff(np.array(first, dtype=float))
-    except ValueError:
-        return False
-    even = len(steps) > 6 and steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.01)
-    return bool(even) and len(rows) != len(rows[0])
+    return _are_names(first, [cells[1:] for cells in rows])
 
 
 def _numbers(

@@ -136,6 +136,7 @@ def test_tables_give_names_and_must_agree(rng):
         (lambda s: s[:1], "2 subjects or more"),
         (lambda s: s[0], r"One is \[series\]"),
         (lambda s: [], "empty"),
+        (raw, "symmetric matrix"),
         (lambda s: [s[0], s[1][:7]], r"X\[1\] has 7 time points"),
         (lambda s: [s[0], s[1].T], r"X\[1\] has 30 columns"),
         (lambda s: [s[0], [s[1], s[2][:, 0]]], r"X\[1\]\[1\] must be numbers"),

@@ -213,3 +213,14 @@ def test_sub_networks_are_the_named_blocks(rng):
 def test_bad_sub_networks_are_refused(networks, message):
     with pytest.raises(ValueError, match=message):
         sub_networks(np.eye(300)[None], networks)
+
+
+def test_tables_bring_their_names_and_must_agree(rng):
+    names = list("abcdef")
+    tables = [pd.DataFrame(x, names, names) for x in study(rng, np.zeros(8))]
+    test, y = WholeMatrixTest(SPACE), np.arange(8) % 2
+    assert test.fit(tables, y).regions_.tolist() == names
+    assert sub_networks(tables, 2).names[0] == "a + b"
+    tables[3] = tables[3].iloc[::-1, ::-1]
+    with pytest.raises(ValueError, match=r"X\[3\] has other columns"):
+        test.fit(tables, y)

@@ -1,3 +1,4 @@
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -82,6 +83,23 @@ def test_matrices_in_text(save, names):
         (np.transpose, table(NAMES), NAMES),
         (
             np.asarray,
+            table(None, [f"{k}.0" for k in range(N)]),
+            [f"{k}.0" for k in range(N)],
+        ),
+        (
+            np.asarray,
+            table(None, [f"L.{k}a" for k in range(N)]),
+            [f"L.{k}a" for k in range(N)],
+        ),
+        (lambda x: np.c_[x, np.arange(40) ** 1.1], table(None, [*NAMES, "time"]), NAMES),
+        (lambda x: np.insert(x + 1000, [3, 9], 0, axis=0), np.savetxt, None),
+        (
+            np.asarray,
+            partial(np.savetxt, delimiter=",", header="a,b,c,d,e,f,g"),
+            list("abcdefg"),
+        ),
+        (
+            np.asarray,
             lambda p, x: np.savetxt(p, x, header="#1 #2 #3 #4 #5 #6 #8", comments=""),
             list("1234568"),
         ),
@@ -152,6 +170,7 @@ def test_matlab_files(variables):
         (X, 0, "no-diagonal", "zero diagonal"),
         (X, np.nan, "no-diagonal", "no finite values on its diagonal"),
         (np.arctanh(X * ~EYE), np.inf, "fisher-z", "Fisher's z"),
+        (np.arctanh(X * ~EYE), np.resize([np.inf, 18.37], N), "fisher-z", "Fisher's z"),
         (np.arctanh(X * ~EYE), 0, "fisher-z", "Fisher's z"),
     ],
 )
@@ -163,7 +182,7 @@ def test_a_lost_diagonal_is_named_and_restored(values, diagonal, content, messag
 
 
 def test_capped_fisher_z_is_questioned():
-    np.save("x.npy", np.arctanh(X.clip(None, 0.99999)))
+    np.save("x.npy", np.arctanh(X.clip(None, 0.99)))
     with pytest.warns(UserWarning, match="capped"):
         read("x.npy")
     assert_close(read("x.npy", content="fisher-z")[0], X)
@@ -233,6 +252,10 @@ def test_sub_networks_of_a_study_keep_their_names_in_a_summary(text):
         ("", "is empty"),
         ("1,0.2\n0.2,1,3\n0,0,1", "row 1 has 2 cells"),
         ("1,0.2,0\n0.2,1,O.1\n0,0.1,1", "row 2, column 3 holds 'O.1'"),
+        (
+            "i,j,r\n" + "".join(f"{k // 4},{k % 4},0.{k}\n" for k in range(16)),
+            "list of edges",
+        ),
         ('a,"b\n1,0\n0,1', "stray quote"),
         ("a,a\n1,0\n0,1", "2 regions are named 'a'"),
         (",a,b\nb,1,0.5\na,0.5,1", "different orders"),
@@ -242,3 +265,31 @@ def test_bad_text_is_located(text, message):
     Path("x.csv").write_text(text)
     with pytest.raises(ValueError, match=message):
         read("x.csv")
+
+
+@pytest.mark.parametrize("names", [None, NAMES])
+@pytest.mark.parametrize("held", [np.tri(N, k=-1), np.tri(N, k=-1).T])
+def test_one_triangle_without_its_diagonal(names, held):
+    paths = write(np.where(held, X, np.nan), table(names, names))
+    assert_close(read(paths, content="no-diagonal")[0], X)
+
+
+def test_a_stack_of_series_may_have_time_first(rng):
+    series = signal.lfilter([1], [1, -0.6], rng.normal(size=(10, 50, N)), axis=1)
+    for stack in (series, np.moveaxis(series, 0, -1)):
+        np.save("x.npy", stack)
+        found, _ = read("x.npy", content="time-series")
+        assert_close(found, [np.corrcoef(one.T) for one in series])
+
+
+def test_names_put_the_regions_in_order():
+    np.savez("a.npz", X=X[0], names=NAMES)
+    np.savez("b.npz", X=X[1, ::-1, ::-1], names=NAMES[::-1])
+    assert_close(read(["a.npz", "b.npz"])[0], X[:2])
+    assert_close(read(["a.npz", "b.npz"], regions=NAMES[::-1])[0], X[:2, ::-1, ::-1])
+
+
+def test_correlations_are_not_taken_for_fishers_z_unawares():
+    np.save("x.npy", X)
+    with pytest.warns(UserWarning, match="like correlations"):
+        read("x.npy", content="fisher-z")

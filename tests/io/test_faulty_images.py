@@ -34,7 +34,7 @@ def test_an_intercept_does_not_move_the_background(rng, dtype):
 
 
 @pytest.mark.parametrize(
-    "filler", [7e-4 * np.eye(3), 1e-10 * np.eye(3), np.eye(3), -np.ones((3, 3))]
+    "filler", [7e-4 * np.eye(3), 1e-10 * np.eye(3), 1e3 * np.eye(3), -np.ones((3, 3))]
 )
 def test_a_constant_background_is_no_tissue(rng, filler):
     scans = np.array([scan(rng) for _ in range(3)])

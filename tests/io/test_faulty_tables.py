@@ -69,7 +69,7 @@ def test_repeats_show_in_file_names_but_not_in_other_columns():
     read({"patient": [0, 1] * 4, "site_id": [1, 2, 3, 4] * 2, "visit": [1] * 8})
 
 
-@pytest.mark.parametrize("code", ["-999", "-1", "999", "-9", "9999.0", "-88", "5400"])
+@pytest.mark.parametrize("code", ["-999", "-1", "999", "-9", "9999.0", "-88", "444"])
 @pytest.mark.parametrize(
     "design", [{}, {"group": None, "predictor": "age", "covariates": []}]
 )
@@ -87,7 +87,11 @@ def test_a_code_for_missing_is_flagged_by_row(code, design):
 
 @pytest.mark.parametrize(
     "values",
-    [[-1, 0, 1, 1, 0, -1, 1, 0], [88, 99, 77, 120, 95, 101, 110, 84], [9, 7, 12, 8] * 2],
+    [
+        [-1, 0, 1, 1, 0, -1, 1, 0],
+        [88, 99, 77, 120, 95, 101, 110, 84],
+        [9, 13, 12, 14] * 2,
+    ],
 )
 def test_ordinary_numbers_draw_no_warning(values):
     assert read({"age": values}).covariates.age.tolist() == values
@@ -125,7 +129,15 @@ def test_a_misspelt_group_does_not_slip_past_levels():
 
 @pytest.mark.parametrize(
     "pair",
-    ["male female", "site1 site2", "siteA siteB", "HIV+ HIV-", "APOE+ APOE-", "A B"],
+    [
+        "male female",
+        "site1 site2",
+        "siteA siteB",
+        "HIV+ HIV-",
+        "APOE+ APOE-",
+        "EMCI LMCI",
+        "A B",
+    ],
 )
 def test_levels_that_differ_on_purpose(pair):
     rare, common = pair.split()

@@ -61,7 +61,8 @@ def _join(parts: Sequence[ImageFile], eigen: bool) -> ImageFile:
     header.set_intent("none")
     read = partial(_from_eigen if eigen else _stacked, parts)
     paths = tuple(path for part in parts for path in part.paths)
-    return ImageFile(first.name, header, read, paths, first.suffix, "fsl")
+    axes = "world" if first.suffix.startswith(".mif") else "fsl"
+    return ImageFile(first.name, header, read, paths, first.suffix, "fsl", axes)
 
 
 def _stacked(parts: Sequence[ImageFile]) -> np.ndarray:

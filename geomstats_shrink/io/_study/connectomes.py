@@ -133,6 +133,8 @@ def _align(
                     f"{piece.name} has only {len(names)} of the {len(every)} regions "
                     "that the files name. Use one atlas, and the same names, for all."
                 )
+        if given is not None and set(map(str, given)) == set(every):
+            every = list(map(str, given))  # the same names, in the order that is wanted
         places = [{name: k for k, name in enumerate(names)} for names in lists]
         orders = [np.array([place.get(name, -1) for name in every]) for place in places]
         return every if given is None else given, orders

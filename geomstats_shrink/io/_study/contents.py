@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from geomstats_shrink._errors import describe_shape, warn
-from geomstats_shrink.io._study.stacks import Piece
+from geomstats_shrink.io._study.stacks import Piece, smoothness
 
 SERIES = ("time-series", "series-in-rows")
 CONTENTS = ("matrices", "no-diagonal", "fisher-z", *SERIES)
@@ -50,6 +50,7 @@ def absent_regions(matrix: np.ndarray) -> np.ndarray:
 def check_matrices(pieces: list[Piece], content: str | None) -> list[str]:
     """Refuse what most of the subjects have in place of matrices; return notes."""
     kinds, halved = [], False
+    plain: list[str] = []
     for piece in pieces:
         if piece.shape[0] != piece.shape[1]:
             raise ValueError(
@@ -59,11 +60,18 @@ def check_matrices(pieces: list[Piece], content: str | None) -> list[str]:
         values = piece.load()
         halved |= _triangle(values) is not None
         kinds.append(_kind(values))
+        if content == "fisher-z" and np.allclose(values.diagonal(), 1):
+            plain += [piece.name] * bool((abs(_off_diagonal(values)) < 1).all())
         if content == "no-diagonal" and (abs(_off_diagonal(values)) > 1.0001).any():
             raise ValueError(
                 f"{piece.name} has values beyond 1, so they are not correlations. If "
                 "they are Fisher's z, pass content='fisher-z'."
             )
+    if plain:
+        warn(
+            f"{plain[0]} has a unit diagonal and no value beyond 1, like correlations. "
+            "If it holds those and not Fisher's z, drop content=."
+        )
     ((kind, count),) = Counter(kinds).most_common(1)
     name = pieces[kinds.index(kind)].name
     if 2 * count > len(pieces):
@@ -108,6 +116,8 @@ def _kind(matrix: np.ndarray) -> str:
     if not off.any():
         return "matrix"
     finite, top = np.isfinite(diagonal), abs(off).max()
+    if top < 2 * _MOST_Z and (abs(diagonal[finite] - 18.5) < 1).all():
+        finite[:] = False  # rounding leaves 1e-16 below 1 there, whose z is about 18
     hollow = not (abs(diagonal[finite]) > 1e-8 * top).any()
     if off.min() >= 0 and top > _MOST_Z:
         whole = np.isfinite(matrix).all() and (matrix % 1 == 0).all()
@@ -116,7 +126,12 @@ def _kind(matrix: np.ndarray) -> str:
             return "counts"
     if hollow:
         return "z" if top > 1.0001 else "zero" if finite.any() else "blank"
-    capped = finite.all() and np.ptp(diagonal) == 0 and top < _MOST_Z < diagonal[0] < 20
+    capped = (
+        finite.all()
+        and np.ptp(diagonal) == 0
+        and top < min(_MOST_Z, diagonal[0])
+        and 2.2 < diagonal[0] < 20
+    )
     return "capped" if capped and len(matrix) > 3 else "matrix"
 
 
@@ -155,9 +170,10 @@ def _regions_in_rows(pieces: list[Piece]) -> bool:
     in_rows, in_columns = (_are_words(names) for names in (first.rows, first.columns))
     if in_rows != in_columns:
         return in_rows
-    values = first.load().astype(float)
-    down, across = _smoothness(values), _smoothness(values.T)
-    longer = first.shape[0] > first.shape[1] and across < max(_SMOOTH, down)
+    values = first.load()
+    down, across = smoothness(values), smoothness(values.T)
+    least = first.shape[1] * (1 if down > _SMOOTH else 2)
+    longer = first.shape[0] > least and across < max(_SMOOTH, down)
     if longer or (len(widths) == 1 and len(heights) > 1):
         return False
     raise ValueError(
@@ -176,11 +192,3 @@ def _is_symmetric(piece: Piece) -> bool:
 
 def _are_words(names: list[str] | None) -> bool:
     return any(not name.replace(".", "").isdigit() for name in names or [])
-
-
-def _smoothness(values: np.ndarray) -> float:
-    """Return the correlation of neighbouring rows, once all means are taken out."""
-    rest = np.nan_to_num(values, posinf=0, neginf=0)
-    rest = rest - rest.mean(axis=0)
-    rest -= rest.mean(axis=1, keepdims=True)
-    return (rest[1:] * rest[:-1]).sum() / ((rest**2).sum() or 1)

@@ -70,13 +70,14 @@ def open_pieces(
             Piece(f.name, f.shape, f.dtype, f.read, f.rows, f.columns) for f in files
         ], []
 
-    axis = -1 if _subjects_last(first) else 0
+    axis = -1 if (_time_first if series else _subjects_last)(first) else 0
     shape = first.shape[:-1] if axis else first.shape[1:]
     if not (holds_matrices(shape) or series):
         raise ValueError(
             f"{first.name} has shape {describe_shape(first.shape)}. Give one stack "
             "[subjects, ..., N, N], or one file [..., N, N] for each of several "
-            "subjects. For a stack [subjects, time, N], pass content='time-series'."
+            "subjects. For a stack [subjects, time, N] or [time, N, subjects], pass "
+            "content='time-series'."
         )
     places = range(first.shape[axis])
     if isinstance(first, ArrayFile) and first.member is None:
@@ -91,6 +92,23 @@ def open_pieces(
 
 def _read_one(file: ArrayFile, axis: int, place: int) -> np.ndarray:
     return np.moveaxis(file.read(), axis, 0)[place]
+
+
+def _time_first(file: ArrayFile | HeldArray) -> bool:
+    """Tell [time, N, subjects] by its first axis, along which neighbours are alike."""
+    if len(file.shape) != 3:
+        return False
+    values = file.read()
+    first, last = smoothness(values[:, :, 0]), smoothness(values[:, 0].T)
+    return len(values) > 8 and first > max(3 / values[..., 0].size ** 0.5, 0.15, last)
+
+
+def smoothness(values: np.ndarray) -> float:
+    """Return the correlation of neighbouring rows, once all means are taken out."""
+    rest = np.nan_to_num(values.astype(float), posinf=0, neginf=0)
+    rest -= rest.mean(axis=0)
+    rest -= rest.mean(axis=1, keepdims=True)
+    return (rest[1:] * rest[:-1]).sum() / ((rest**2).sum() or 1)
 
 
 def _subjects_last(file: ArrayFile | HeldArray) -> bool:
