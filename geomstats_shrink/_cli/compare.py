@@ -47,7 +47,9 @@ def run(job: Run) -> str:
         job.study = job.study.take(people.kept)
     if options.tracts is not None:
         check_tracts(job)
-    if not options.whole_matrix:
+    if options.whole_matrix:
+        whole_matrix.check_options(job)
+    else:
         try:
             test = _fit(job, people)
         except ValueError as error:
@@ -58,7 +60,6 @@ def run(job: Run) -> str:
             say(f"{reason}The whole-matrix test is run in its place.")
         else:
             return publish(test, people, job)
-    whole_matrix.check_options(job)
     assert people  # without a table there are stored summaries, which were refused
     return whole_matrix.run(job, people)
 

@@ -18,7 +18,6 @@ _FLAGS = {
     r"(?<![\w-])missing=": "--missing ",
     r", with like=": ", with --add-summary",
     r"\b(drop|shrink|sub)_(regions|series|networks)\b(=True|=)?": r"--\1-\2",
-    r"\bUse TweedieGroupTest for many sites": "Drop --whole-matrix",
     r"\bWholeMatrixTest\b": "--whole-matrix",
     r"\bSureConnectivity\b": "--shrink-series",
     r"\bTweedieRegressionTest\b": "--predictor",

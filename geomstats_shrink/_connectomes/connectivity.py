@@ -101,8 +101,8 @@ class _Group:
     @classmethod
     def of(cls, subjects: list[Visits]) -> "_Group":
         n, scans = len(subjects), [series for visits in subjects for series in visits]
-        centre = sum(map(_raw, subjects), np.zeros(1)) / n
-        typical = sum(map(correlation, scans), np.zeros(1)) / len(scans)
+        centre = _mean(map(_raw, subjects))
+        typical = _mean(map(correlation, scans))
         bands = _Bands.of(typical)
         noise = _mean(bands.power(_half_gap(series)) for series in scans)
         per_point = noise / _mean(1 / len(series) for series in scans)

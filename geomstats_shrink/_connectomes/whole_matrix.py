@@ -18,12 +18,14 @@ from geomstats_shrink._engine import Params, every_sample
 from geomstats_shrink._errors import check_choice, warn
 from geomstats_shrink._groups.base import draw_relabellings
 from geomstats_shrink._groups.checks import check_columns
+from geomstats_shrink._groups.contrast import contrast
 from geomstats_shrink._groups.design import (
     GroupDesign,
     LinearDesign,
     PairedDesign,
     RegressionDesign,
 )
+from geomstats_shrink._groups.directions import Rounding
 from geomstats_shrink._groups.relabel import Relabellings
 from geomstats_shrink._random import Seed
 from geomstats_shrink._sources import as_source
@@ -286,8 +288,9 @@ def _is_continuous(y: Any, n: int) -> bool:
 
 
 def _relabellings(design: LinearDesign, blocks: object, params: Params) -> Relabellings:
-    check_columns(design)
-    if len(design.matrices()[0]) <= sum(m.shape[1] for m in design.matrices()):
+    check_columns(design, contrast(design.own_moments(), design.model, Rounding()))
+    nuisance, tested = design.matrices()
+    if len(tested) <= nuisance.shape[1] + tested.shape[1]:
         raise ValueError(
             "Too few samples: the design leaves no residual degree of freedom. Add "
             "samples, or drop covariates."

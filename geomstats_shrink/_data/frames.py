@@ -57,11 +57,18 @@ def to_world(axes: str, affine: Any) -> np.ndarray:
     return matrix * [-1, 1, 1] if axes == "fsl" and np.linalg.det(matrix) > 0 else matrix
 
 
-def change_of_axes(source: str, target: str, affine: Any) -> np.ndarray:
-    """Return the Q that takes a tensor D from one set of axes to another, as Q D Q'."""
-    if source == target:
+def change_of_axes(
+    source: str, target: str, affine: Any, stored: Any = None
+) -> np.ndarray:
+    """Return the Q that takes a tensor D from one set of axes to another, as Q D Q'.
+
+    If the voxels were put in another order, ``stored`` is the affine that they had.
+    """
+    if source == target and stored is None:
         return np.eye(3)
-    return to_world(target, affine).T @ to_world(source, affine)
+    return to_world(target, affine).T @ to_world(
+        source, affine if stored is None else stored
+    )
 
 
 def frame_axes(frame: dict[str, Any]) -> str:

@@ -52,13 +52,12 @@ def check_design(design: LinearDesign, params: Params) -> None:
     site, q = design.own_moments(), params.space.dim
     found = contrast(site, design.model, Rounding())
     _check_counts(site, found, q if q > _MOST_SEARCHED else 1, q, params)
-    check_columns(design)
+    check_columns(design, found)
 
 
-def check_columns(design: LinearDesign) -> None:
+def check_columns(design: LinearDesign, found: Contrast) -> None:
     """Refuse covariates that leave nothing to test, and warn of a group of one."""
     model = design.model
-    found = contrast(design.own_moments(), model, Rounding())
     for name, redundant in zip(model.covariates, found.redundant, strict=True):
         if redundant[0]:
             within = " within each pair" * (model.kind == "paired")

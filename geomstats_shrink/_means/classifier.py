@@ -14,7 +14,9 @@ from geomstats_shrink._backend import (
     Array,
     as_float64,
     cast,
+    copy,
     full,
+    is_tensor,
     ratio,
     root,
     row_dots,
@@ -193,9 +195,9 @@ class SureMinimumDistanceToMean(RiemannianMinimumDistanceToMean):
         centres = estimates if isinstance(chart, RolledChart) else means
         self._chart, self._shape = chart, shape
         self._centres = centres.reshape((k, p, *centres.shape[1:]))
-        self._tensor_labels = IS_TORCH and hasattr(y, "detach")
+        self._tensor_labels = IS_TORCH and is_tensor(y)
         self.classes_, self.shrinkage_ = classes, to_float(weight)
-        self.mean_estimates_ = cast(estimates.reshape((k, *shape)) * 1, dtype)
+        self.mean_estimates_ = copy(cast(estimates.reshape((k, *shape)), dtype))
         return self
 
     def predict(self, X: ArrayLike) -> Any:

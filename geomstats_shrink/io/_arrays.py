@@ -83,26 +83,22 @@ class ArrayFile:
             found = _headers(Path(path))
         shapes = {k: header[0] for k, header in found.items() if k is not None}
         member = None if None in found else choose(name, shapes, key, fits)
-        shape, _, dtype, offset, length = found[member]
+        shape, _, dtype, *_ = found[member]
         if dtype.kind not in "biuf":
             what = "pickled objects, which are never loaded" if dtype.hasobject else dtype
             raise ValueError(f"{name} holds {what}. Save a plain array of real numbers.")
         if min(shape, default=1) < 1:
             raise ValueError(f"{name} is empty: it has shape {describe_shape(shape)}.")
-        if offset + math.prod(shape) * dtype.itemsize > length:
+        if not _is_whole(found[member]):
             raise ValueError(
                 f"{name} is truncated or damaged: it is too short for the "
                 f"{describe_shape(shape)} values that its header claims. Copy it again."
             )
         file = cls(name, Path(path).absolute(), member, *found[member][:4], stamp(path))
-        for other, (size, order, kind, offset, length) in found.items():
-            text = (
-                kind.kind == "U"
-                and size == shape[-1:]
-                and offset + size[0] * kind.itemsize <= length
-            )
-            if text and other in _NAME_KEYS:
-                names = cls(name, file.path, other, size, order, kind, offset, file.stamp)
+        for other, header in found.items():
+            text = header[2].kind == "U" and header[0] == shape[-1:]
+            if other in _NAME_KEYS and text and _is_whole(header):
+                names = cls(name, file.path, other, *header[:4], file.stamp)
                 return replace(file, columns=names.read().tolist())
         return file
 
@@ -142,9 +138,14 @@ def _headers(path: Path) -> _Headers:
 
 def check_lengths(path: Path) -> None:
     """Refuse an archive that is too short for any of its arrays, before one is read."""
-    for member, (shape, _, dtype, offset, length) in _members(path).items():
-        if offset + math.prod(shape) * dtype.itemsize > length:
+    for member, header in _members(path).items():
+        if not _is_whole(header):
             raise ValueError(f"it is too short for its array {member}")
+
+
+def _is_whole(header: _Header) -> bool:
+    shape, _, dtype, offset, length = header
+    return offset + math.prod(shape) * dtype.itemsize <= length
 
 
 def _members(path: Path) -> _Headers:

@@ -35,10 +35,11 @@ def is_missing(cell: str) -> bool:
 def gaps(cells: Sequence[str], missing: Sequence[str], kept: Sequence[str]) -> list[bool]:
     """Flag a column's missing cells, given further codes and ones that are values."""
     values = {*map(fold, kept), *(_DASHES if "+" in cells else ())}
-    words, codes = set(map(fold, missing)), {_number(code, ".") for code in missing}
+    words = set(map(fold, missing))
+    codes = {_number(code, ".") for code in missing} - {np.nan}
     return [
         fold(cell) in words
-        or any(_number(cell, mark) in codes - {np.nan} for mark in ".," * bool(codes))
+        or any(_number(cell, mark) in codes for mark in ".," * bool(codes))
         or (is_missing(cell) and fold(cell) not in values)
         for cell in cells
     ]

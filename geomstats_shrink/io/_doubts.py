@@ -91,18 +91,22 @@ def check_numbers(table: Table, column: str, values: np.ndarray) -> None:
 def check_levels(table: Table, column: str, labels: Sequence[str]) -> None:
     """Warn of a rare label that is nearly a commoner one, or is a code for "missing"."""
     counts = Counter(label for label in labels if not is_missing(label))
+
+    def where(label: str) -> str:
+        return f"{table.locate(column, labels.index(label))} holds {label!r}"
+
     for rare, common in permutations(counts, 2) if len(counts) <= _MOST_LEVELS else ():
-        where = f"{table.locate(column, labels.index(rare))} holds {rare!r}"
         if _is_twin(rare, common, counts):
             warn(
-                f"{where} ({plural(counts[rare], 'row')}), which is nearly {common!r} "
-                f"({plural(counts[common], 'row')}). They count as different. If it is a "
-                "slip, correct it."
+                f"{where(rare)} ({plural(counts[rare], 'row')}), which is nearly "
+                f"{common!r} ({plural(counts[common], 'row')}). They count as different. "
+                "If it is a slip, correct it."
             )
             return
         if re.fullmatch("-?999+|-99?", rare) and 2 < len(counts) <= 10:
             warn(
-                f"{where}, which counts as a label. If it is none, pass missing={rare!r}."
+                f"{where(rare)}, which counts as a label. If it is none, pass "
+                f"missing={rare!r}."
             )
             return
 

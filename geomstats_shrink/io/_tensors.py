@@ -23,11 +23,9 @@ from geomstats_shrink.io._fits import (
     is_filler,
     sound_fits,
 )
-from geomstats_shrink.io._images import WRITTEN, image_format, open_image
+from geomstats_shrink.io._images import WRITTEN, image_format, open_image, write_image
 from geomstats_shrink.io._images.file import ImageFile, float_type, grid_header
-from geomstats_shrink.io._images.mif import write_mif
-from geomstats_shrink.io._images.nifti import SYMMETRIC_MATRIX, write_nifti
-from geomstats_shrink.io._images.nrrd import write_nrrd
+from geomstats_shrink.io._images.nifti import SYMMETRIC_MATRIX
 from geomstats_shrink.io._images.parts import open_parts
 from geomstats_shrink.io._layouts import ENTRIES, checked_layout, pack, positions, turned
 
@@ -266,12 +264,7 @@ def write_tensor_image(
         tensors = turned(tensors.astype(float), turn)
     stored = np.nan_to_num(pack(tensors, wanted[0]), copy=False, nan=outside)
     stored = stored.astype(float_type(header.get_data_dtype()), copy=False)
-    if kind == "mif":
-        write_mif(path, stored, header)
-    elif kind == "nrrd":
-        write_nrrd(path, stored, header, wanted[1], tensors=True)
-    else:
-        write_nifti(path, stored.reshape(header.get_data_shape()), header)
+    write_image(path, stored, header, wanted[1], tensors=True)
 
 
 def new_header(grid: tuple[int, ...], affine: np.ndarray, layout: str, dtype: Any) -> Any:

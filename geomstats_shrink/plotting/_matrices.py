@@ -67,7 +67,7 @@ def plot_matrix(
         ax.locator_params(integer=True)
         return ax
     shown = range(0, n, -(-n // _MOST_NAMED))
-    names = [literal(_shortened(region_names(regions, n)[k])) for k in shown]
+    names = [literal(_shortened(name)) for name in region_names(regions, n)[shown]]
     size = "x-small" if n > 15 else "small"
     ax.set_xticks(shown, names, rotation=90, size=size)
     ax.set_yticks(shown, names, size=size)

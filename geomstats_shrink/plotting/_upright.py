@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from geomstats_shrink._backend import to_numpy
-from geomstats_shrink._data.frames import AXES, to_world, voxel_size
+from geomstats_shrink._data.frames import AXES, change_of_axes, voxel_size
 from geomstats_shrink._errors import check_choice, import_extra
 from geomstats_shrink.io import TensorImage
 
@@ -38,7 +38,7 @@ class Upright:
     def components(self, axes: str, onto: str) -> np.ndarray:
         """Return the Q that takes stored tensors to world or to the new voxel axes."""
         check_choice("axes", axes, AXES)
-        return to_world(onto, self.affine).T @ to_world(axes, self.stored)
+        return change_of_axes(axes, onto, self.affine, self.stored)
 
 
 def tensor_field(given: Any, affine: Any, axes: str) -> tuple[np.ndarray, Any, str]:

@@ -21,10 +21,7 @@ SERIES = np.random.default_rng(0).normal(size=(5, 40, N)) @ (np.eye(N) + 0.2)
 X = np.array([np.corrcoef(one.T) for one in SERIES])
 EYE = np.eye(N, dtype=bool)
 
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+pytestmark = pytest.mark.usefixtures("here")
 
 
 def read(files, **options):

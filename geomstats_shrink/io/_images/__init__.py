@@ -42,16 +42,24 @@ def open_image(path: PathLike) -> ImageFile:
 
 
 def write_image(
-    path: Path, data: np.ndarray, like: Any, axes: str, order: int = 0
+    path: Path,
+    data: np.ndarray,
+    like: Any,
+    axes: str,
+    order: int = 0,
+    tensors: bool = False,
 ) -> None:
     """Write a map on the grid of the header ``like``, whose tensors have these ``axes``.
 
-    If ``order`` is N, the last axis is the lower triangle of N x N matrices.
+    If ``order`` is N, the last axis is the lower triangle of N x N matrices. With
+    ``tensors``, it is their six components.
     """
     kind = image_format(path)
     if kind == "nrrd":
-        write_nrrd(path, data, like, "lps" if axes == "lps" else "world", tensors=False)
+        write_nrrd(path, data, like, "lps" if axes == "lps" else "world", tensors)
     elif kind == "mif":
         write_mif(path, data, like)
+    elif tensors:
+        write_nifti(path, data.reshape(like.get_data_shape()), like)
     else:
         write_nifti(path, data[:, :, :, None] if order else data, like, order)

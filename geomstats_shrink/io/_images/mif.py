@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 
+from geomstats_shrink._data.frames import voxel_size
 from geomstats_shrink.io._images.file import (
     MAX_HEADER,
     ImageFile,
@@ -70,7 +71,7 @@ def open_mif(name: str) -> ImageFile:
 def write_mif(path: Path, data: np.ndarray, like: Any) -> None:
     """Write ``data`` on the grid of the header ``like``, in its order of voxels."""
     affine, data = affine_mm(like), data.astype(data.dtype.newbyteorder("<"))
-    lengths = np.linalg.norm(affine[:3, :3], axis=0)
+    lengths = voxel_size(affine)
     kind = {"f": "Float", "i": "Int", "u": "UInt"}[data.dtype.kind]
 
     def joined(values: Any) -> str:

@@ -43,9 +43,6 @@ def open_pieces(
     A lone array is one subject if it has two axes, or the shape ``one``.
     """
 
-    def is_subject(shape: Shape) -> bool:
-        return len(paths) > 1 or len(shape) <= 2 or shape == one
-
     def fits(shape: Shape) -> bool:
         if len(paths) > 1 or shape == one:
             return len(shape) == 2 if series else holds_matrices(shape)
@@ -65,11 +62,14 @@ def open_pieces(
         else:
             files.append(_text.open_text(path))
     first = files[0]
-    if len(files) > 1 or is_subject(first.shape):
+    if len(files) > 1 or len(first.shape) <= 2 or first.shape == one:
         return [
             Piece(f.name, f.shape, f.dtype, f.read, f.rows, f.columns) for f in files
         ], []
 
+    if isinstance(first, ArrayFile) and first.member is not None:
+        # An archive cannot be read in parts.
+        first = HeldArray(first.name, first.read(), None, first.columns)
     axis = -1 if (_time_first if series else _subjects_last)(first) else 0
     shape = first.shape[:-1] if axis else first.shape[1:]
     if not (holds_matrices(shape) or series):
@@ -80,9 +80,9 @@ def open_pieces(
             "content='time-series'."
         )
     places = range(first.shape[axis])
-    if isinstance(first, ArrayFile) and first.member is None:
+    if isinstance(first, ArrayFile):
         loaders = [partial(_read_one, first, axis, place) for place in places]
-    else:  # an archive cannot be read in parts
+    else:
         loaders = [partial(np.asarray, x) for x in np.moveaxis(first.read(), axis, 0)]
     return [
         Piece(f"{first.name}[{k}]", shape, first.dtype, loaders[k], None, first.columns)

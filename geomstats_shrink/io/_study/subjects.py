@@ -11,7 +11,7 @@ from os.path import exists, getsize
 import numpy as np
 
 from geomstats_shrink._backend import to_numpy
-from geomstats_shrink._data.frames import change_of_axes, to_world
+from geomstats_shrink._data.frames import change_of_axes
 from geomstats_shrink._data.validity import Encoder, Fault, Faults
 from geomstats_shrink.io._fits import TensorFormat, sound_fits
 from geomstats_shrink.io._images.file import ImageFile, float_type
@@ -125,14 +125,12 @@ class ImageSubject:
             stored[position].take(voxels, out=plane, mode="clip")  # "raise" would buffer
         sound, huge = sound_fits(components, found)
         components[:, np.flatnonzero(huge)] = np.nan  # no clipping would mend these
-        components = rotate(components, self._turn(found.axes))
+        axes, affines = (
+            self.onto or found.axes,
+            (self.file.affine, self.file.stored_affine),
+        )
+        components = rotate(components, change_of_axes(found.axes, axes, *affines))
         return Tensors(components, sites.astype(np.int32), ~sound), found
-
-    def _turn(self, own: str) -> np.ndarray:
-        file, onto = self.file, self.onto or own
-        if file.stored_affine is None:
-            return change_of_axes(own, onto, file.affine)
-        return to_world(onto, file.affine).T @ to_world(own, file.stored_affine)
 
 
 @dataclass(frozen=True)
