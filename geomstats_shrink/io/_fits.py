@@ -44,10 +44,7 @@ def find_filler(stored: np.ndarray) -> np.ndarray | None:
 
     It is far commoner than any other, among fits that differ in size as noisy ones do.
     """
-    count = min(stored.shape[1], 2 * _SAMPLE)
-    sample = stored[:, np.linspace(0, stored.shape[1] - 1, count).astype(int)].astype(
-        float
-    )
+    sample = evenly(stored.T, 2 * _SAMPLE).T.astype(float)
     sample = sample[:, np.isfinite(sample).all(axis=0) & sample.any(axis=0)]
     if not sample.size:
         return None

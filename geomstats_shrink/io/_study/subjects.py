@@ -125,11 +125,9 @@ class ImageSubject:
             stored[position].take(voxels, out=plane, mode="clip")  # "raise" would buffer
         sound, huge = sound_fits(components, found)
         components[:, np.flatnonzero(huge)] = np.nan  # no clipping would mend these
-        axes, affines = (
-            self.onto or found.axes,
-            (self.file.affine, self.file.stored_affine),
-        )
-        components = rotate(components, change_of_axes(found.axes, axes, *affines))
+        file, onto = self.file, self.onto or found.axes
+        turn = change_of_axes(found.axes, onto, file.affine, file.stored_affine)
+        components = rotate(components, turn)
         return Tensors(components, sites.astype(np.int32), ~sound), found
 
 
