@@ -1,42 +1,24 @@
 """Shrinkage estimates of SPD means and covariances, and group tests, for geomstats."""
 
-from geomstats_shrink._connectomes.connectivity import SureConnectivity
-from geomstats_shrink._connectomes.networks import SubNetworks, sub_networks
-from geomstats_shrink._connectomes.whole_matrix import WholeMatrixTest
-from geomstats_shrink._data.summary import Summary
-from geomstats_shrink._groups.estimator import TweedieGroupTest
-from geomstats_shrink._groups.regression import TweedieRegressionTest
-from geomstats_shrink._groups.selection import box_smooth
-from geomstats_shrink._means.auto import SureAutoFrechetMean
-from geomstats_shrink._means.classifier import SureMinimumDistanceToMean
-from geomstats_shrink._means.plain import SiteFrechetMean
-from geomstats_shrink._means.sure_fm import SureFrechetMean
-from geomstats_shrink._means.sure_full import SureFullFrechetMean
-from geomstats_shrink._noncentrality.api import (
-    NoncentralityFit,
-    estimate_noncentrality,
-    fit_noncentrality,
-)
-from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
+import importlib as _importlib
+import typing as _typing
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "NoncentralityFit",
-    "SiteFrechetMean",
-    "SubNetworks",
-    "Summary",
-    "SureAutoFrechetMean",
-    "SureConnectivity",
-    "SureFrechetMean",
-    "SureFullFrechetMean",
-    "SureMinimumDistanceToMean",
-    "TweedieGroupTest",
-    "TweedieRegressionTest",
-    "WholeMatrixTest",
-    "box_smooth",
-    "estimate_noncentrality",
-    "fit_noncentrality",
-    "log_euclidean_spd",
-    "sub_networks",
-]
+if _typing.TYPE_CHECKING:
+    from geomstats_shrink._public import *  # noqa: F403
+else:
+    # geomstats takes seconds to import, and the command's --help has no need of it.
+
+    def __getattr__(name: str) -> object:
+        if name == "__all__" or not name.startswith("_"):
+            public = _importlib.import_module("geomstats_shrink._public")
+            globals().update(
+                {key: vars(public)[key] for key in [*public.__all__, "__all__"]}
+            )
+        if name not in globals():
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return globals()[name]
+
+    def __dir__() -> list[str]:
+        return sorted({*__getattr__("__all__"), *globals()})

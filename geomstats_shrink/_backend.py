@@ -238,6 +238,8 @@ def add_up(arrays: Iterable[Array]) -> Array:
 def ratio(numerator: Array | float, denominator: Array) -> Array:
     """Divide, giving 0 (and a zero gradient) where the denominator is not positive."""
     positive = denominator > 0
+    if positive.all():
+        return numerator / denominator
     return numerator * positive / xp.where(positive, denominator, 1.0)
 
 

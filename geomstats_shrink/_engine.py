@@ -30,9 +30,10 @@ from geomstats_shrink._data.regions import Regions, RunSums
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Fingerprint, Summary, iterated_error
 from geomstats_shrink._data.validity import Encoder, Faults
+from geomstats_shrink._kernels.choice import compiled_for, with_kernels
 from geomstats_shrink._parallel import thread_count
 from geomstats_shrink._site_means import roll_out, warn_of_doubtful_means
-from geomstats_shrink._sources.base import Source, Tile
+from geomstats_shrink._sources.base import Job, Source, Tile
 from geomstats_shrink.charts import Chart
 from geomstats_shrink.charts._registry import find_chart, verified
 
@@ -62,7 +63,8 @@ def summarize(
     regions = None
     if isinstance(design, Pooled) and sites.labels is None and len(sites) > 1:
         regions = Regions(source.shape[0], len(sites), chart.dim)
-    reduction = _reduce(source, sites, design, params, chart, regions)
+    before = earlier.n_samples if earlier else 0
+    reduction = _reduce(source, sites, design, params, chart, regions, before)
     used = sum(to_float(m.count.sum()) for m in reduction.moments[: len(design.keys)])
     source.review(reduction.faults, sites, params.on_invalid, used)
     if isinstance(chart, RolledChart):
@@ -99,7 +101,10 @@ def map_sites(
 
     ``z`` and ``valid`` are as `Encoder` gives them, and ``rows`` are places in ``sites``.
     """
-    job = partial(_apply, encoder_for(chart, params.on_invalid, source.dtype), function)
+    job: Job = partial(
+        _apply, encoder_for(chart, params.on_invalid, source.dtype), function
+    )
+    job = with_kernels(job, compiled_for(source.count(sites), chart.n))
     return source.map(job, sites.index, thread_limit(chart, params), None)
 
 
@@ -118,9 +123,10 @@ def coordinates(
     """Read all samples at these sites into memory. Also returns their chart."""
     chart = _chart(source, sites, weights, params)
     encoder = encoder_for(chart, params.on_invalid, source.dtype, doubts=True)
-    found = source.map(
-        partial(_encode, encoder), sites.index, thread_limit(chart, params), None
+    job = with_kernels(
+        partial(_encode, encoder), compiled_for(source.count(sites), chart.n)
     )
+    found = source.map(job, sites.index, thread_limit(chart, params), None)
     return [  # Dask's workers may run the other backend
         Block(samples, as_float64(z), None if valid is None else as_float64(valid), codes)
         for _, (samples, z, valid, codes) in found
@@ -203,11 +209,15 @@ def _reduce(
     params: Params,
     chart: Chart,
     regions: Regions | None = None,
+    before: int = 0,
 ) -> _Reduction:
+    """Reduce a source, which in a stream may have had some samples ``before`` it."""
     encoder = encoder_for(chart, params.on_invalid, source.dtype, doubts=True)
-    job = partial(_reduce_tile, encoder, design, len(sites) if regions else None)
-    # torch spreads elementwise work over its own threads, but not eigh.
-    serial = IS_TORCH and (chart.n <= 3 or source.tracks_gradient)
+    job: Job = partial(_reduce_tile, encoder, design, len(sites) if regions else None)
+    compiled = compiled_for(source.count(sites, before), chart.n)
+    job = with_kernels(job, compiled)
+    # torch spreads elementwise work over its own threads, but not eigh or the kernels.
+    serial = IS_TORCH and ((chart.n <= 3 and not compiled) or source.tracks_gradient)
     n_threads = 1 if serial else thread_limit(chart, params)
     merge = _Reduction.merge if design.splittable else None
 

@@ -2,12 +2,12 @@
 
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import chain, islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import joblib
 import numpy as np
@@ -51,7 +51,7 @@ def _native_pools() -> ThreadpoolController:
 
 
 @contextmanager
-def _serial_blas() -> Iterator[None]:
+def serial_blas() -> Iterator[None]:
     """Keep BLAS and torch on one thread. That is global, so one caller owns it."""
     if not _blas_lock.acquire(blocking=False):
         yield
@@ -61,6 +61,21 @@ def _serial_blas() -> Iterator[None]:
             yield
     finally:
         _blas_lock.release()
+
+
+def fill(
+    outputs: Sequence[Any],
+    function: Callable[[T], Iterable[Any]],
+    places: Iterable[T],
+    n_threads: int,
+) -> None:
+    """Write the arrays that ``function(place)`` gives to that place of each output."""
+
+    def write(place: T) -> None:
+        for output, part in zip(outputs, function(place), strict=True):
+            output[place] = part
+
+    deque(thread_map(write, places, n_threads), maxlen=0)
 
 
 def thread_map(
@@ -79,7 +94,7 @@ def thread_map(
         yield from map(function, items)
         return
     pending: deque[Future[R]] = deque()
-    with _serial_blas(), ThreadPoolExecutor(n_threads) as pool:
+    with serial_blas(), ThreadPoolExecutor(n_threads) as pool:
         for item in items:
             pending.append(pool.submit(function, item))
             if len(pending) > 2 * n_threads:

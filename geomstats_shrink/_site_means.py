@@ -30,8 +30,9 @@ from geomstats_shrink._data.moments import MAX_ENTRIES
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.validity import Faults
 from geomstats_shrink._errors import UnavailableError, warn
+from geomstats_shrink._kernels.choice import compiled_for, with_kernels
 from geomstats_shrink._parallel import thread_count
-from geomstats_shrink._sources.base import Source, Tile
+from geomstats_shrink._sources.base import Job, Source, Tile
 
 
 class _Found(NamedTuple):
@@ -50,8 +51,12 @@ def roll_out(
     geometry = geometry_of(params.space)
     if isinstance(geometry, GenericGeometry):
         _check_generic(params.space, source, len(sites), weights)
-    job = partial(_tile_means, geometry, params.on_invalid, source.dtype, weights)
-    serial = IS_TORCH and (source.shape[-1] <= 3 or source.tracks_gradient)
+    job: Job = partial(_tile_means, geometry, params.on_invalid, source.dtype, weights)
+    n, closed = source.shape[-1], isinstance(geometry, AffineGeometry)
+    job = with_kernels(
+        job, closed and compiled_for(source.count(sites), n, iterated=True)
+    )
+    serial = IS_TORCH and (n <= 3 or source.tracks_gradient)
     threads = thread_count(params.n_jobs) if geometry.thread_safe and not serial else 1
     places, found = zip(*source.map(job, sites.index, threads, None), strict=True)
     order = np.argsort(np.concatenate(places))

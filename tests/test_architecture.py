@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import geomstats_shrink
+from geomstats_shrink._cli.atlas import ESTIMATORS
 from geomstats_shrink._cli.main import main
 from geomstats_shrink._data.validity import POLICIES
 from geomstats_shrink._errors import import_extra
@@ -25,6 +26,7 @@ PACKAGE = Path(geomstats_shrink.__file__).parent
 # A part may import only from those before it.
 LAYERS = [
     "_backend _errors _parallel _progress _random",
+    "_kernels",
     "_linalg",
     "charts",
     "_curved",
@@ -34,7 +36,7 @@ LAYERS = [
     "_rules _adaptive _noncentrality _result _estimator",
     "_means _groups",
     "_connectomes",
-    "__init__ simulation diffusion",
+    "__init__ _public simulation diffusion",
     "io",
     "plotting",
     "_cli",
@@ -130,17 +132,46 @@ def test_the_command_offers_the_librarys_choices(capsys):
     with pytest.raises(SystemExit):
         main(["compare", "--help"])
     shown = capsys.readouterr().out
-    for choices in (LAYOUTS, METHODS, POLICIES):
+    with pytest.raises(SystemExit):
+        main(["atlas", "--help"])
+    shown += capsys.readouterr().out
+    for choices in (LAYOUTS, METHODS, POLICIES, ESTIMATORS):
         assert "{" + ",".join(choices) + "}" in shown
 
 
 def test_the_core_loads_no_extra():
     code = (
         "import sys, geomstats.learning.frechet_mean; theirs = set(sys.modules); "
-        "import geomstats_shrink.io; print(*set(sys.modules) - theirs)"
+        "from geomstats_shrink import *; import geomstats_shrink.io; "
+        "print(*set(sys.modules) - theirs)"
     )
     loaded = subprocess.check_output([sys.executable, "-c", code], text=True).split()
-    assert not {"torch", "nibabel", "dask", "tfce", "matplotlib.pyplot"} & set(loaded)
+    extras = {"torch", "nibabel", "dask", "tfce", "numba", "matplotlib.pyplot"}
+    assert not extras & set(loaded)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "status", "text"),
+    [
+        (["atlas", "--help"], 0, "--estimator"),
+        (["atlas", "--typo", "-o", "x"], 2, "--typo"),
+    ],
+)
+def test_help_and_a_typo_need_no_library(arguments, status, text):
+    code = (
+        "import sys; sys.modules.update(numpy=None, geomstats=None); "
+        "from geomstats_shrink._cli.main import main; sys.exit(main())"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", code, *arguments], capture_output=True, text=True
+    )
+    assert run.returncode == status and text in run.stdout + run.stderr
+
+
+def test_the_package_loads_its_names_on_first_use():
+    assert set(geomstats_shrink.__all__) < set(dir(geomstats_shrink))
+    with pytest.raises(AttributeError, match="has no attribute 'SureMean'"):
+        _ = geomstats_shrink.SureMean
 
 
 def test_a_missing_extra_gives_the_install_command(monkeypatch):

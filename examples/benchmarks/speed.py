@@ -16,7 +16,15 @@ from geomstats.learning.frechet_mean import FrechetMean
 from geomstats_shrink import SureFrechetMean, SureFullFrechetMean, log_euclidean_spd
 
 # (samples, sites, N)
-SIZES = [(40, 60_000, 3), (40, 60_000, 2), (40, 2000, 8), (40, 100, 32), (40, 4, 200)]
+SIZES = [
+    (40, 60_000, 3),
+    (40, 60_000, 2),
+    (40, 5000, 5),
+    (40, 2000, 8),
+    (40, 500, 16),
+    (40, 100, 32),
+    (40, 4, 200),
+]
 QUICK_SIZES = [(4, 100, 3), (4, 10, 8), (4, 2, 200)]
 OURS, PEER = "SURE.Full", "pyRiemann mean_logeuclid"
 

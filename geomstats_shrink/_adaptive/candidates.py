@@ -10,13 +10,15 @@ from geomstats_shrink._adaptive import terms
 from geomstats_shrink._adaptive.expansion import Candidate, Folds
 from geomstats_shrink._adaptive.lattice import Lattice, Window
 from geomstats_shrink._adaptive.noise import Noise
-from geomstats_shrink._backend import Array, add_up, column_dots, ratio, xp
+from geomstats_shrink._backend import Array, add_up, column_dots, ratio, to_float, xp
 
 # Comparing every pair of sites stops being cheap here.
 _MAX_PAIRWISE_SITES = 1024
 _MAX_ENTANGLEMENT = 0.1
 # In units of the smallest voxel size.
 _BANDWIDTHS = (0.5, 1, 2, 4, 8, 16)
+# Of the risk that is saved or of the risk that is left, whichever is less.
+_LEAST_GAIN = 0.01
 
 
 @dataclass(frozen=True)
@@ -44,6 +46,7 @@ class Problem:
     noise: Noise
     lattice: Lattice | None
     reference: Reference | None
+    n_threads: int
 
     def safe(self) -> list[Candidate]:
         """Return the James-Stein rules, which need no coefficient and few sites."""
@@ -103,6 +106,7 @@ class Problem:
             lambda gap, noise: rule(gap, target.present, noise),
             self.means,
             self.noise,
+            self.n_threads,
         )
 
     def _james_stein(self, target: _Target) -> Candidate:
@@ -120,30 +124,34 @@ class Problem:
         left = xp.clip(share - 2 / (noise.directions * present.sum()), 0, None)
         level = left * dof / (dof + 2)
         term = terms.common_weight(gap, present, noise, level)
-        gain = term.weight * inside * ratio(level, share)
+        gain = term.factor * inside * ratio(level, share)
         return Candidate(f"{target.name}, one weight", [term], [gain])
 
     def _by_bandwidth(
         self, name: str, field: Array, lattice: Lattice, weights: Array
     ) -> Iterator[Candidate]:
-        """Double the bandwidth until that no longer lowers the risk."""
-        unit, best = lattice.unit, -np.inf
+        """Double the bandwidth until that hardly lowers the risk any more."""
+        unit, best, plain = lattice.unit, -np.inf, to_float(self.noise.risk.sum())
         for bandwidth in (steps * unit for steps in _BANDWIDTHS):
             near, wide = (
                 Window(lattice, b, weights) for b in (bandwidth, bandwidth + unit)
             )
             gaps = partial(terms.local_gaps, near=near)
-            rule = partial(terms.local_weights, wide=wide)
+            rule = partial(
+                terms.local_weights, reaches=terms.local_reaches(near), wide=wide
+            )
             title = f"{name}, bandwidth {bandwidth:.3g}"
-            candidate = Candidate.measure(title, gaps, rule, field, self.noise)
+            candidate = Candidate.measure(
+                title, gaps, rule, field, self.noise, self.n_threads
+            )
             yield replace(candidate, bandwidth=bandwidth)
-            saved = Folds([candidate]).savings([candidate]).sum()
-            if saved <= best:
+            saved = Folds([candidate], self.n_threads).savings([candidate]).sum()
+            if saved - best <= _LEAST_GAIN * max(min(saved, plain - saved), 0):
                 return
             best = saved
 
 
-def _to_centre(values: Array, weights: Array, origin: Array | float = 0.0) -> Array:
-    offsets = values - origin
-    centre = offsets @ ratio(weights, weights.sum())
-    return (centre[:, None] - offsets) * (weights > 0)
+def _to_centre(values: Array, weights: Array, origin: Array | None = None) -> Array:
+    offsets = values if origin is None else values - origin
+    gap = (offsets @ ratio(weights, weights.sum()))[:, None] - offsets
+    return gap if (weights > 0).all() else gap * (weights > 0)

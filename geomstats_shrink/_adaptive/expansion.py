@@ -14,6 +14,7 @@ average, which is to SURE what the positive part is to the James-Stein rule.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, TypeVar
 
@@ -21,7 +22,7 @@ import numpy as np
 from scipy import optimize, stats
 
 from geomstats_shrink._adaptive.noise import Noise
-from geomstats_shrink._adaptive.terms import Term
+from geomstats_shrink._adaptive.terms import SITES_AT_ONCE, Term
 from geomstats_shrink._backend import (
     Array,
     add_up,
@@ -31,14 +32,14 @@ from geomstats_shrink._backend import (
     to_numpy,
     xp,
 )
-from geomstats_shrink._parallel import slices
+from geomstats_shrink._parallel import fill, slices, thread_map
 
 G = TypeVar("G")
 
 # Of a finite difference, in standard errors: small for curvature, large for rounding.
 _STEP = 0.01
 _FOLDS = 32
-_SITES_AT_ONCE = 2**13
+_GRAM_ENTRIES = 2**19
 # Relative to the diagonal of G. It settles the mix of two terms that are nearly one.
 _RIDGE = 1e-4
 _CONFIDENCE = 0.95
@@ -61,15 +62,17 @@ class Candidate:
         rule: Callable[[G, Noise], list[Term]],
         means: Array,
         noise: Noise,
+        n_threads: int,
     ) -> "Candidate":
         """Apply a rule to the means, and again to the means nudged along each probe."""
-        gaps, deflated = find_gaps(means), noise.deflated()
+        gaps, deflated = find_gaps(means), noise.deflated
         start = rule(gaps, deflated)
-        gains: list[Any] = [0.0] * len(start)
+        gains = [xp.zeros_like(term.factor) for term in start]
         for probe in noise.probes:
-            nudged = _along(probe, rule(find_gaps(means + _STEP * probe), deflated))
-            for k, (a, b) in enumerate(zip(_along(probe, start), nudged, strict=True)):
-                gains[k] = gains[k] + (a - b) / _STEP
+            nudged = rule(find_gaps(means + _STEP * probe), deflated)
+            add = partial(_add_slopes, gains, probe, start, nudged)
+            fill(gains, add, slices(means.shape[1], SITES_AT_ONCE), n_threads)
+            del nudged, add
         del start
         return cls(name, rule(gaps, noise), gains)
 
@@ -89,20 +92,16 @@ class Folds:
     Runs keep neighbours, whose noise is correlated, mostly in one fold.
     """
 
-    def __init__(self, candidates: Sequence[Candidate]) -> None:
-        terms = [[*map(to_numpy, term)] for c in candidates for term in c.terms]
+    def __init__(self, candidates: Sequence[Candidate], n_threads: int) -> None:
+        terms = [term for c in candidates for term in c.terms]
+        shifts = [(to_numpy(term.gap), to_numpy(term.factor)) for term in terms]
         gains = [to_numpy(gain) for c in candidates for gain in c.gains]
         p = len(gains[0])
         edges = np.linspace(0, p, min(p, _FOLDS) + 1).astype(int)
-        grams = []
-        for a, b in pairwise(edges):
-            shifts = np.stack(
-                [(gap[:, a:b] * weight[a:b]).ravel() for gap, weight in terms]
-            )
-            grams.append(shifts @ shifts.T)
-        self._grams = np.stack(grams)
+        folds = (slice(a, b) for a, b in pairwise(edges))
+        self._grams = np.stack([*thread_map(partial(_gram, shifts), folds, n_threads)])
         self._gains = np.stack([np.add.reduceat(g, edges[:-1]) for g in gains], axis=1)
-        self._weights = np.array([_typical(weight) for _, weight in terms])
+        self._weights = np.array([_typical(to_numpy(term.weight)) for term in terms])
         self._owners = [c for c in candidates for _ in c.terms]
 
     def savings_as_is(self, candidate: Candidate) -> np.ndarray:
@@ -146,7 +145,7 @@ class Folds:
         owners, terms, gains = zip(*kept, strict=True)
         a = _live_coefficients(terms, gains) if len(chosen) > 1 else [1.0]
         return Mix(
-            add_up(term.gap * (a[k] * term.weight) for k, term in enumerate(terms)),
+            add_up(term.gap * (a[k] * term.factor) for k, term in enumerate(terms)),
             add_up(a[k] * term.weight for k, term in enumerate(terms)),
             add_up(a[k] * gain for k, gain in enumerate(gains)),
             list(dict.fromkeys(owners)),
@@ -176,11 +175,29 @@ class Folds:
         ]
 
 
-def _along(probe: Array, terms: Sequence[Term]) -> Iterator[Array]:
-    """Yield the inner product of each term's shift with the probe, at each site."""
-    gaps = {id(term.gap): term.gap for term in terms}
-    dots = {key: column_dots(probe, gap) for key, gap in gaps.items()}
-    yield from (dots[id(term.gap)] * term.weight for term in terms)
+def _add_slopes(
+    gains: list[Array], probe: Array, start: list[Term], nudged: list[Term], at: slice
+) -> Iterator[Array]:
+    """Add to each gain how fast its shift falls along the probe, at some sites."""
+    gaps = {id(term.gap): term.gap for term in (*start, *nudged)}
+    dots = {k: column_dots(probe[:, at], gap[:, at]) / _STEP for k, gap in gaps.items()}
+    for gain, *pair in zip(gains, start, nudged, strict=True):
+        before, after = (dots[id(term.gap)] * term.factor[at] for term in pair)
+        yield gain[at] + (before - after)
+
+
+def _gram(terms: Sequence[tuple[Array, Array]], fold: slice) -> np.ndarray:
+    """Return the inner products of shifts ``gap * factor``, over a run of sites."""
+    dim, gram = len(terms[0][0]), np.zeros((len(terms), len(terms)))
+    step = max(_GRAM_ENTRIES // (dim * len(terms)), 1)
+    for first in range(fold.start, fold.stop, step):
+        at = slice(first, min(first + step, fold.stop))
+        shifts = np.empty((len(terms), dim, at.stop - first))
+        for shift, (gap, factor) in zip(shifts, terms, strict=True):
+            np.multiply(gap[:, at], factor[at], out=shift)
+        rows = shifts.reshape(len(terms), -1)
+        gram += rows @ rows.T
+    return gram
 
 
 def _typical(weight: Array) -> Array:
@@ -196,8 +213,8 @@ def _penalised(diagonal: Array, gains: Array, weights: Array) -> Array:
 def _live_coefficients(terms: Sequence[Term], gains: Sequence[Array]) -> Array:
     """Solve for the positive coefficients again, on the backend, so gradients flow."""
     gram: Any = 0.0
-    for part in slices(len(gains[0]), _SITES_AT_ONCE):
-        shifts = xp.stack([(gap[:, part] * w[part]).reshape(-1) for gap, w in terms])
+    for part in slices(len(gains[0]), SITES_AT_ONCE // 2):
+        shifts = xp.stack([(t.gap[:, part] * t.factor[part]).reshape(-1) for t in terms])
         gram = gram + shifts @ shifts.T
     gain = xp.stack([gain.sum() for gain in gains])
     weights = xp.stack([_typical(term.weight) for term in terms])

@@ -1,14 +1,17 @@
 """Gaussian averages over the neighbours of each site, within a mask."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from geomstats_shrink._backend import Array, as_float64, full, ratio, take, xp
 from geomstats_shrink._data.sites import Sites
-from geomstats_shrink._parallel import slices, thread_map
+from geomstats_shrink._kernels import arrays
+from geomstats_shrink._kernels.choice import with_kernels
+from geomstats_shrink._parallel import fill, slices
 
 # In standard deviations. Beyond it a neighbour's weight is below 0.001.
 _REACH = 3.7
@@ -18,11 +21,15 @@ _CACHED = 2**18
 
 @dataclass(frozen=True)
 class Lattice:
-    """Sites that form an image, and the size of a voxel along each axis."""
+    """Sites that form an image, and the size of a voxel along each axis.
+
+    ``compiled`` says whether its windows use the compiled kernels.
+    """
 
     sites: Sites
     voxel_size: np.ndarray
     n_threads: int = 1
+    compiled: bool = False
 
     @property
     def unit(self) -> float:
@@ -48,11 +55,7 @@ class Window:
     """
 
     def __init__(self, lattice: Lattice, bandwidth: float, weights: Array) -> None:
-        self._sites, self._n_threads, self._weights = (
-            lattice.sites,
-            lattice.n_threads,
-            weights,
-        )
+        self.lattice, self._sites, self._weights = lattice, lattice.sites, weights
         self._kernels = [
             _kernel(bandwidth / size, length)
             for size, length in zip(lattice.voxel_size, lattice.sites.shape, strict=True)
@@ -61,29 +64,34 @@ class Window:
             _bands(kernel, length, weights)
             for kernel, length in zip(self._kernels, lattice.sites.shape, strict=True)
         ]
-        total = self._sums(weights[None])[0]
+        shape, index = lattice.sites.shape, lattice.sites.index
+        self._places = (
+            index,
+            index.searchsorted(np.arange(0, math.prod(shape) + 1, shape[-1])),
+        )
+        self._inverse = xp.ones_like(weights)
+        total = self.average(self._inverse[None])[0]
         self._inverse = ratio(weights > 0, total)
         self.neighbour_share = (total - weights) * self._inverse
 
     def average(self, values: Array) -> Array:
         """Average ``[channels, p]`` around each site, itself included."""
-        return self.by_channel(lambda block: [self.apply(block)], values)[0]
+        return self.by_channel(lambda block: [self.apply(block)], values, 1)[0]
 
     def apply(self, block: Array) -> Array:
         """Return the same, on this thread."""
-        return self._sums(block * self._weights) * self._inverse
+        scales, shape = (self._weights, self._inverse), self._sites.shape
+        found = arrays.smooth(block, scales, self._places, shape, self._kernels)
+        return self._sums(block * scales[0]) * scales[1] if found is None else found
 
     def by_channel(
-        self, function: Callable[[Array], list[Array]], values: Array
+        self, function: Callable[[Array], Iterable[Array]], values: Array, count: int
     ) -> list[Array]:
-        """Map cache-sized blocks of channels on threads, and join each of the results."""
+        """Map cache-sized blocks of channels on threads, to ``count`` such arrays."""
         blocks = slices(len(values), max(1, _CACHED // math.prod(self._sites.shape)))
-        parts = thread_map(lambda rows: function(values[rows]), blocks, self._n_threads)
-        joined: list[Array] = []
-        for rows, results in zip(blocks, parts, strict=True):
-            joined = joined or [xp.empty_like(values) for _ in results]
-            for whole, result in zip(joined, results, strict=True):
-                whole[rows] = result
+        job: Any = with_kernels(lambda block: [*function(block)], self.lattice.compiled)
+        joined = [xp.empty_like(values) for _ in range(count)]
+        fill(joined, lambda rows: job(values[rows]), blocks, self.lattice.n_threads)
         return joined
 
     def diagonal(self, order: int) -> float:

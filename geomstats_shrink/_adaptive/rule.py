@@ -46,7 +46,7 @@ def adapt(problem: Problem) -> Adaptation:
 
     safe, local, by_site = problem.safe(), problem.local(), problem.by_site()
     others = [*local, *problem.by_direction()]
-    folds = Folds([*safe, *by_site, *others])
+    folds = Folds([*safe, *by_site, *others], problem.n_threads)
     saved = {c: folds.savings_as_is(c).sum() for c in safe}
     saved |= {c: folds.savings([c]).sum() for c in [*by_site, *others]}
     risks |= {c.name: max(risks[_PLAIN] - float(s) / p, 0.0) for c, s in saved.items()}

@@ -7,15 +7,20 @@ A ``gap`` is the target less the means, shape ``[q, p]``. The flags ``present`` 
 the sites that have this target; at the others they and the gap are 0.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 from geomstats_shrink._adaptive.lattice import Window
 from geomstats_shrink._adaptive.noise import Noise
 from geomstats_shrink._backend import Array, column_dots, eye, ratio, xp
 from geomstats_shrink._linalg.spectral import SpectralFunction
+from geomstats_shrink._parallel import fill, slices
 
 FAR = 2.0
 """A distance of more standard errors than this is unlikely to be noise."""
+
+SITES_AT_ONCE = 2**14
+"""Elementwise work on so many sites stays in the processor's cache."""
 
 # Where a rule would need a constant, it offers one term for each of these values.
 _SCALES = (0.25, 1, 4)
@@ -23,10 +28,19 @@ _ORDERS = (1, 2, 4)
 
 
 class Term(NamedTuple):
-    """The gap ``[q, p]`` from the means to a target, and the share ``[p]`` to close."""
+    """A shift ``gap * factor``, for a gap ``[q, p]`` and a factor ``[p]``.
+
+    The gap leads from the means to a target, or the share ``reach`` of the way there.
+    """
 
     gap: Array
-    weight: Array
+    factor: Array
+    reach: Array | None = None
+
+    @property
+    def weight(self) -> Array:
+        """The share of the way to the target that the shift covers."""
+        return self.factor if self.reach is None else self.factor * self.reach
 
 
 def common_weight(gap: Array, present: Array, noise: Noise, level: Array) -> Term:
@@ -68,34 +82,43 @@ def similar_sites(gap: Array, present: Array, noise: Noise) -> list[Term]:
     return terms
 
 
-def local_gaps(means: Array, near: Window) -> list[Term]:
-    """Return terms toward the neighbours, which `local_weights` then holds back.
+def local_gaps(means: Array, near: Window) -> list[Array]:
+    """Return gaps toward the neighbours, which `local_weights` then holds back.
 
-    The shift of order k is ``-(I - H)^k means``. Order 1 leads to the local average,
+    The gap of order k is ``-(I - H)^k means``. Order 1 leads to the local average,
     which flattens peaks; order k leaves polynomials of degree below 2k alone.
     """
-    first = near.diagonal(1)
-    weights = [near.neighbour_share * (near.diagonal(k) / first) for k in _ORDERS]
-    scales = {k: ratio(-1.0, w) for k, w in zip(_ORDERS, weights, strict=True)}
 
-    def gaps(rough: Array) -> list[Array]:
-        found = []
+    def gaps(block: Array) -> Iterator[Array]:
+        gap = near.apply(block) - block
         for order in range(1, max(_ORDERS) + 1):
-            rough = rough - near.apply(rough)
-            if order in scales:
-                found.append(rough * scales[order])
-        return found
+            if order > 1:
+                gap = gap - near.apply(gap)
+            if order in _ORDERS:
+                yield gap
 
-    return list(map(Term, near.by_channel(gaps, means), weights))
+    return near.by_channel(gaps, means, len(_ORDERS))
 
 
-def local_weights(gaps: list[Term], noise: Noise, wide: Window) -> list[Term]:
+def local_reaches(near: Window) -> list[Array]:
+    """Return how much of the way to the neighbours alone each of those gaps covers."""
+    return [near.neighbour_share * (near.diagonal(k) / near.diagonal(1)) for k in _ORDERS]
+
+
+def local_weights(
+    gaps: list[Array], noise: Noise, reaches: list[Array], wide: Window
+) -> list[Term]:
     """Move less where the neighbours fit badly for the noise, as they do at an edge."""
-    first = gaps[0].gap
-    misfit, level = wide.average(xp.stack([column_dots(first, first), noise.risk]))
-    level = level + noise.risk
-    gates = [ratio(level, level + c * misfit) for c in _SCALES]
-    return [Term(gap, weight * gate) for gap, weight in gaps for gate in gates]
+    squared = ratio(column_dots(gaps[0], gaps[0]), reaches[0] ** 2)
+    misfit, level = wide.average(xp.stack([squared, noise.risk]))
+
+    def gate(at: slice) -> list[Array]:
+        own = (level[at] + noise.risk[at]) * (reaches[0][at] > 0)
+        return [ratio(own, own + c * misfit[at]) for c in _SCALES]
+
+    gates = [xp.empty_like(level) for _ in _SCALES]
+    fill(gates, gate, slices(len(level), SITES_AT_ONCE), wide.lattice.n_threads)
+    return [Term(gap, g, r) for gap, r in zip(gaps, reaches, strict=True) for g in gates]
 
 
 def _cholesky(covariance: Array) -> Array:

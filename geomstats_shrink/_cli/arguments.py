@@ -1,4 +1,4 @@
-"""The command's options and help."""
+"""The command's options and help. It imports nothing that is slow to load."""
 
 import argparse
 import os
@@ -7,11 +7,10 @@ from contextlib import suppress
 from typing import Any, NoReturn
 
 from geomstats_shrink import __version__
-from geomstats_shrink._cli.atlas import ESTIMATORS
-from geomstats_shrink._cli.compare import PERMUTATIONS
 from geomstats_shrink._cli.metrics import METRICS
 
 PROGRAM = "geomstats-shrink"
+PERMUTATIONS = 5000
 
 _REGISTERED = """\
 Images must already be registered to one template, with their tensors reoriented.
@@ -122,7 +121,7 @@ def _atlas_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("estimator").add_argument
     add(
         "--estimator",
-        choices=ESTIMATORS,
+        choices=("auto", "sure-full", "sure-fm", "plain"),
         default="auto",
         help="auto (the default) chooses targets and weights by their estimated risk; "
         "sure-full and sure-fm are the paper's; plain does not shrink",

@@ -9,13 +9,12 @@ import pandas as pd
 
 from geomstats_shrink import TweedieGroupTest, TweedieRegressionTest
 from geomstats_shrink._cli import whole_matrix
+from geomstats_shrink._cli.arguments import PERMUTATIONS
 from geomstats_shrink._cli.comparison import publish
 from geomstats_shrink._cli.messages import printable, say, warn
 from geomstats_shrink._cli.run import Run
 from geomstats_shrink._cli.tracts import check_tracts
 from geomstats_shrink.io import Participants, read_participants
-
-PERMUTATIONS = 5000
 
 # How the library's refusals start, when a matrix has too many entries for the subjects.
 _TOO_LARGE = ("Too few samples", "The test needs 1 x", "moderated=True learns")

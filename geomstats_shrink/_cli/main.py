@@ -5,34 +5,27 @@ import os
 import signal
 import sys
 import threading
-from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
-from geomstats_shrink._cli import atlas, compare, demo
 from geomstats_shrink._cli.arguments import PROGRAM, parse
 from geomstats_shrink._cli.messages import (
-    collected_warnings,
     one_line,
     printable,
-    speaking,
 )
-from geomstats_shrink._cli.output import output_folder
-from geomstats_shrink._cli.report.page import REPORT
-from geomstats_shrink._cli.run import Run
 
 _INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command with these arguments, and return its exit status."""
-    if argv is None:
-        argv = sys.argv[1:]
-        gc.freeze()  # the process is ours, so the collector need not visit the imports
-    options = parse(list(argv))
+    options = parse(list(sys.argv[1:] if argv is None else argv))
     try:
         with _terminate_like_interrupt():
-            outcome = _execute(options)
+            with _uncollected() if argv is None else nullcontext():
+                from geomstats_shrink._cli.jobs import execute
+                from geomstats_shrink._cli.report.page import REPORT
+            outcome = execute(options)
     except KeyboardInterrupt:
         print(f"{PROGRAM}: interrupted; nothing was written.", file=sys.stderr)
         return _INTERRUPTED
@@ -46,16 +39,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _execute(options: Namespace) -> str:
-    with (
-        speaking(options.quiet),
-        collected_warnings(options.argv) as warnings,
-        output_folder(options.output, options.overwrite) as folder,
-    ):
-        if options.command == "demo":
-            return demo.run(folder, lambda argv: _execute(parse([*argv, "--quiet"])))
-        with Run(options, folder, warnings) as job:
-            return (atlas if options.command == "atlas" else compare).run(job)
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Spare the collector what is made here. That suits a process that is all ours."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _explain(error: Exception, typed: Sequence[str]) -> str:

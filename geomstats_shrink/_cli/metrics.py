@@ -1,45 +1,48 @@
-"""The spaces that ``--metric`` offers."""
+"""The spaces that ``--metric`` offers. They are imported on use, after ``--help``."""
 
-from functools import partial
+from importlib import import_module
 from typing import Any, NamedTuple
-
-from geomstats.geometry import full_rank_correlation_matrices as correlation
-from geomstats.geometry import spd_matrices as spd
-
-from geomstats_shrink.charts import LogCholeskyMetric
 
 
 class Metric(NamedTuple):
-    """A geomstats manifold and metric, and what a paper calls them."""
+    """The class of a metric, by its module and name, and what a paper calls it."""
 
-    manifold: type
-    metric_class: type
+    module: str
+    name: str
     title: str
 
 
-_SPD = partial(Metric, spd.SPDMatrices)
-_CORRELATION = partial(Metric, correlation.FullRankCorrelationMatrices)
+_SPD = "geomstats.geometry.spd_matrices"
+_CORRELATION = "geomstats.geometry.full_rank_correlation_matrices"
 AFFINE, TANGENT = CURVED = "affine-invariant", "affine-tangent"
 METRICS = {
-    "log-euclidean": _SPD(spd.SPDLogEuclideanMetric, "Log-Euclidean metric"),
-    "log-cholesky": _SPD(LogCholeskyMetric, "log-Cholesky metric"),
-    "euclidean": _SPD(spd.SPDEuclideanMetric, "Euclidean metric"),
-    AFFINE: _SPD(spd.SPDAffineMetric, "affine-invariant metric"),
-    TANGENT: _SPD(
-        spd.SPDAffineMetric, "affine-invariant metric, linearised at the grand mean"
+    "log-euclidean": Metric(_SPD, "SPDLogEuclideanMetric", "Log-Euclidean metric"),
+    "log-cholesky": Metric(
+        "geomstats_shrink.charts", "LogCholeskyMetric", "log-Cholesky metric"
     ),
-    "off-log": _CORRELATION(correlation.OffLogMetric, "off-log metric"),
-    "log-scaled": _CORRELATION(correlation.LogScaledMetric, "log-scaled metric"),
-    "euclidean-cholesky": _CORRELATION(
-        correlation.EuclideanCholeskyMetric, "Euclidean-Cholesky metric"
+    "euclidean": Metric(_SPD, "SPDEuclideanMetric", "Euclidean metric"),
+    AFFINE: Metric(_SPD, "SPDAffineMetric", "affine-invariant metric"),
+    TANGENT: Metric(
+        _SPD, "SPDAffineMetric", "affine-invariant metric, linearised at the grand mean"
     ),
-    "log-euclidean-cholesky": _CORRELATION(
-        correlation.LogEuclideanCholeskyMetric, "log-Euclidean-Cholesky metric"
+    "off-log": Metric(_CORRELATION, "OffLogMetric", "off-log metric"),
+    "log-scaled": Metric(_CORRELATION, "LogScaledMetric", "log-scaled metric"),
+    "euclidean-cholesky": Metric(
+        _CORRELATION, "EuclideanCholeskyMetric", "Euclidean-Cholesky metric"
+    ),
+    "log-euclidean-cholesky": Metric(
+        _CORRELATION, "LogEuclideanCholeskyMetric", "log-Euclidean-Cholesky metric"
     ),
 }
 
 
 def make_space(metric: str, n: int) -> Any:
     """Return the space of n x n matrices with this metric."""
-    manifold, metric_class, _ = METRICS[metric]
-    return manifold(n, equip=False).equip_with_metric(metric_class)
+    module, name, _ = METRICS[metric]
+    if module == _CORRELATION:
+        manifold = import_module(module).FullRankCorrelationMatrices
+    else:
+        manifold = import_module(_SPD).SPDMatrices
+    return manifold(n, equip=False).equip_with_metric(
+        getattr(import_module(module), name)
+    )

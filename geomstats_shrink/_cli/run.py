@@ -1,6 +1,7 @@
 """What both jobs share: opening the study, and leaving maps, tables and a report."""
 
 import platform
+import sys
 from argparse import Namespace
 from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -211,7 +212,8 @@ class Run(ExitStack):
 
 def _versions() -> dict[str, str]:
     versions = {"geomstats-shrink": __version__, "python": platform.python_version()}
-    for name in ("geomstats", "numpy", "scipy", "nibabel", "tfce"):
+    kernels = ["numba"] * ("numba" in sys.modules)  # only if they were needed
+    for name in ("geomstats", "numpy", "scipy", "nibabel", "tfce", *kernels):
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)
     return versions | {"backend": gs.__name__.rpartition(".")[2]}

@@ -64,7 +64,9 @@ class Pooled(Design):
             turns = samples if self._turns is None else self._turns[samples]
         found = [Moments.of(z, valid)]
         for batch in range(self._n_batches):
-            rows = np.flatnonzero((self._offset + turns) % self._n_batches == batch)
+            rows: Any = np.flatnonzero((self._offset + turns) % self._n_batches == batch)
+            if self._turns is None and len(rows):  # a slice gives a view
+                rows = slice(rows[0], None, self._n_batches)
             weights = None if valid is None else valid[rows]
             found.append(Moments.of(z[rows], weights, trace_only=True))
         return found

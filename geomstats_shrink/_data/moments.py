@@ -18,6 +18,7 @@ from geomstats_shrink._backend import (
     zero_rows,
 )
 from geomstats_shrink._errors import UnavailableError
+from geomstats_shrink._kernels import arrays
 from geomstats_shrink._linalg.symmetric import SQRT2, transpose, vec, vec_size
 from geomstats_shrink._parallel import as_slice
 
@@ -78,6 +79,11 @@ class Moments:
     ) -> "Moments":
         """Summarise finite ``z`` ``[n, p, d]``; a weight ``[n, p]`` of 0 omits a row."""
         n, p, dim = z.shape
+        trace_only = trace_only or dim > MAX_DIM
+        if trace_only or not _keeps_factor(n, dim):
+            found = arrays.moments(z, weights, packed=not trace_only)
+            if found:
+                return cls(*found)
         if weights is None:
             count = weight = full((p,), n, z)
             mean = z.sum(0) / max(n, 1)
@@ -86,7 +92,7 @@ class Moments:
             count, weight = (xp.ones_like(weights) * (weights > 0)).sum(0), weights.sum(0)
             mean = (z * ratio(weights, weight)[..., None]).sum(0)
             residuals = (z - mean) * root(weights)[..., None]
-        if trace_only or dim > MAX_DIM:
+        if trace_only:
             return cls(count, weight, mean, row_dots(residuals, residuals).sum(0))
         factor = xp.swapaxes(residuals if n > 1 else residuals[:0], 0, 1)
         return cls(count, weight, mean, _compact(factor))
@@ -203,10 +209,13 @@ def _trace_of_product(a: Array, b: Array) -> Array:
     return row_dots(a, b) if a.ndim == 2 else ((a @ transpose(b)) ** 2).sum((1, 2))
 
 
-def _compact(factor: Array) -> Array:
+def _keeps_factor(rows: int, dim: int) -> bool:
     """Keep a factor only while it is smaller than the scatter that it stands for."""
-    _, rows, dim = factor.shape
-    return factor if dim > _SMALL_DIM and rows * dim < vec_size(dim) else _pack(factor)
+    return dim > _SMALL_DIM and rows * dim < vec_size(dim)
+
+
+def _compact(factor: Array) -> Array:
+    return factor if _keeps_factor(*factor.shape[1:]) else _pack(factor)
 
 
 def _padded(factor: Array, rows: int) -> Array:

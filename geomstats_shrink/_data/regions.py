@@ -52,13 +52,12 @@ class RunSums(NamedTuple):
         runs = np.arange(first, last + 1)
         totals = []
         for part in map(slice, edges[runs], edges[runs + 1]):
-            if valid is None:
-                sums = xp.einsum("npq->nq", z[:, part])
-                sizes = full((len(z), 1), part.stop - part.start, z)
-            else:
-                sums = xp.einsum("np,npq->nq", valid[:, part], z[:, part])
-                sizes = valid[:, part].sum(1)[:, None]
-            totals.append(xp.concatenate([sums, sizes], axis=1))
+            ones = full((part.stop - part.start,), 1, z)
+            sums = (xp.moveaxis(z, -1, 0)[..., part] @ ones).T  # z is 0 if not valid
+            sizes = (
+                full((len(z),), len(ones), z) if valid is None else valid[:, part] @ ones
+            )
+            totals.append(xp.concatenate([sums, sizes[:, None]], axis=1))
         return cls(samples, runs, xp.stack(totals, axis=1))
 
 

@@ -62,7 +62,7 @@ def _least_by_class(
     """Return the tile's observed values, and each relabelling's least per class."""
     first, classes = np.ones(len(rows)), classes[rows]
     least = {int(code): np.ones(len(wilks.relabellings)) for code in np.unique(classes)}
-    for sites, batch, values in wilks(z, valid, rows):
+    for sites, batch, values in wilks(z, valid, rows, classes):
         if batch.start == 0:
             first[sites] = values[0]
         for code, smallest in least.items():

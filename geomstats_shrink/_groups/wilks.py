@@ -13,6 +13,7 @@ missingness stays with its data. Adding Psi to the scatter gives the moderated t
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import pairwise, starmap
 
 import numpy as np
 
@@ -21,7 +22,6 @@ from geomstats_shrink._groups.design import LinearDesign
 from geomstats_shrink._groups.directions import Rounding, filler
 from geomstats_shrink._groups.relabel import Relabellings
 from geomstats_shrink._linalg.elimination import eliminate
-from geomstats_shrink._parallel import slices
 
 # Entries of one product X'U, which should stay in cache while it is squared and summed.
 _PRODUCT_ENTRIES = 2**19
@@ -41,9 +41,17 @@ class PermutedWilks:
     psi: np.ndarray | None
 
     def __call__(
-        self, z: Array, valid: Array | None, rows: np.ndarray
+        self,
+        z: Array,
+        valid: Array | None,
+        rows: np.ndarray,
+        classes: np.ndarray | None = None,
     ) -> Iterator[tuple[np.ndarray, slice, np.ndarray]]:
-        """Yield (sites of the tile, relabellings, values ``[relabellings, sites]``)."""
+        """Yield (sites of the tile, relabellings, values ``[relabellings, sites]``).
+
+        With ``classes``, only the least value in each class of sites is wanted, after the
+        first relabelling. One site may then stand for its class, with that value.
+        """
         z, (n, h) = to_numpy(z), self.relabellings.tested.shape
         size = np.einsum("npq,npq->qp", z, z) / len(z)
         z, valid = self.design.units(z, None if valid is None else to_numpy(valid))
@@ -58,10 +66,18 @@ class PermutedWilks:
             bases = np.ascontiguousarray(bases.transpose(1, 2, 0))
             width = max(white[0].size + bases[0].size, h * n, h * len(sites))
             step = max(_LEAST_ROWS // h, _PRODUCT_ENTRIES // (h * width), 1)
-            for batch in slices(len(self.relabellings), step):
+            alike = classes is not None and np.ptp(classes[sites]) == 0
+            screen, count = None, len(self.relabellings)
+            if alike and h == len(patterns) == 1 and _Screen.pays(n, len(sites)):
+                screen, step = _Screen(white), 2 * step
+            edges = sorted({*range(0, count, step), 1 if screen else 0, count})
+            for batch in starmap(slice, pairwise(edges)):
                 x = self.relabellings.columns(batch)
                 before = (x[:, None] * x) @ patterns.T - _squares(x, bases)
-                yield sites, batch, _ratio(before[..., which], _squares(x, white))
+                if screen and batch.start:
+                    yield sites[:1], batch, _ratio(before, screen.greatest(x))
+                else:
+                    yield sites, batch, _ratio(before[..., which], _squares(x, white))
 
     def _whiten(
         self, residuals: np.ndarray, size: np.ndarray, ranks: np.ndarray
@@ -76,6 +92,36 @@ class PermutedWilks:
             scatter[low] += np.moveaxis(fill, -1, 0)
         white = residuals @ np.linalg.inv(np.linalg.cholesky(scatter)).swapaxes(1, 2)
         return np.ascontiguousarray(white.transpose(1, 2, 0))
+
+
+class _Screen:
+    """Finds the greatest ``x'U U'x`` over sites, in half the time of finding them all.
+
+    Single precision shows which sites could hold it, and only those are worked out
+    exactly. x and the columns of U are no longer than 1, which bounds the rounding.
+    """
+
+    def __init__(self, white: np.ndarray) -> None:
+        n, q, _ = white.shape
+        self._white, self._single = white, white.astype(np.float32)
+        self._by_site = np.ascontiguousarray(white.transpose(2, 0, 1))
+        self._error = q**0.5 * (n + q + 2) * np.finfo(np.float32).eps  # of |U'x|
+
+    @staticmethod
+    def pays(n_units: int, n_sites: int) -> bool:
+        """Tell whether there are sites enough, and few enough terms for a close bound."""
+        return n_sites >= 64 and n_units <= 2000
+
+    def greatest(self, x: np.ndarray) -> np.ndarray:
+        """Return what `_squares` would, reduced to its maximum over the sites."""
+        rough = _squares(x.astype(np.float32), self._single)[0, 0]
+        bar = np.maximum(np.sqrt(rough.max(axis=1)) - 2 * self._error, 0) ** 2
+        rows, sites = np.divmod(np.flatnonzero(rough >= bar[:, None]), rough.shape[1])
+        if len(rows) > 4 * len(rough):  # many sites tie
+            return _squares(x, self._white).max(axis=-1, keepdims=True)
+        exact = ((x[0, rows, None] @ self._by_site[sites]) ** 2).sum(axis=(1, 2))
+        starts = rows.searchsorted(np.arange(len(rough)))
+        return np.maximum.reduceat(exact, starts)[None, None, :, None]
 
 
 def _distinct(present: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice]:

@@ -6,6 +6,8 @@ insensitive to the error that the closed form makes when two of them are close. 
 work is elementwise, on one array per matrix entry, and in place where it can be so that
 a block stays in cache.
 
+`geomstats_shrink._kernels.loops` has the same logarithm, compiled.
+
 Entries come in the order of `vec`, unscaled. Each function also returns flags that say
 where its result can be trusted; elsewhere it may be anything, NaN included.
 """
@@ -16,9 +18,9 @@ from collections.abc import Callable, Sequence
 from geomstats_shrink._backend import Array, xp
 
 # The error is about eps * condition**2: below 5e-11 up to this condition number.
-_MAX_CONDITION = 500.0
+MAX_CONDITION = 500.0
 # Cubes of the entries must neither overflow nor underflow.
-_SCALE_RANGE = (1e-70, 1e70)
+SCALE_RANGE = (1e-70, 1e70)
 # Relative spread given to a multiple of the identity, so that no gap is zero.
 _MIN_SPREAD = 1e-20
 _EPS = 2.0**-52
@@ -34,16 +36,16 @@ def log(entries: Sequence[Array]) -> tuple[list[Array], Array]:
     A true flag also proves that the matrix is finite and positive definite.
     """
     result, low, high = _interpolate(entries, xp.log, _log_slope, unit=0.0)
-    trusted = low * _MAX_CONDITION > high
-    trusted &= low > _SCALE_RANGE[0]
-    trusted &= high < _SCALE_RANGE[1]
+    trusted = low * MAX_CONDITION > high
+    trusted &= low > SCALE_RANGE[0]
+    trusted &= high < SCALE_RANGE[1]
     return result, trusted
 
 
 def exp(entries: Sequence[Array]) -> tuple[list[Array], Array]:
     """Return the entries of the exponential, and flags."""
     result, low, high = _interpolate(entries, xp.exp, _exp_slope, unit=1.0)
-    return result, high - low < math.log(_MAX_CONDITION)
+    return result, high - low < math.log(MAX_CONDITION)
 
 
 def _log_slope(start: Array, gap: Array) -> Array:

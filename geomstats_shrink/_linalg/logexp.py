@@ -14,6 +14,8 @@ from geomstats_shrink._backend import (
     with_gradient,
     xp,
 )
+from geomstats_shrink._kernels import arrays
+from geomstats_shrink._kernels.choice import loops_in_use
 from geomstats_shrink._linalg import closed_form
 from geomstats_shrink._linalg.spectral import EXP, LOG, compose
 from geomstats_shrink._linalg.symmetric import (
@@ -32,6 +34,8 @@ _ENTRIES = {
 }
 # Any asymmetry beyond rounding in single precision gets a closer look from the caller.
 _NEARLY_SYMMETRIC = 1e-6
+# Down to this ratio of extreme eigenvalues, Jacobi's method and LAPACK agree to 1e-10.
+_SOLVERS_AGREE = 1e-5
 
 
 def screened_log(matrices: Array, rank_tolerance: float) -> tuple[Array, Array]:
@@ -54,13 +58,13 @@ def screened_log(matrices: Array, rank_tolerance: float) -> tuple[Array, Array]:
         if matrices.shape[-1] in _ENTRIES:
             coordinates, sound = _closed_form_log(detach(matrices))
         else:
-            coordinates, sound = _eigh_log(_flat(detach(matrices)), rank_tolerance)
+            coordinates, sound = _spectral_log(detach(matrices), rank_tolerance)
     return with_gradient(coordinates, matrices, partial(_log_pullback, sound)), sound
 
 
 def log_vec(matrices: Array) -> Array:
     """Return ``vec(log X)`` for positive-definite ``[m, N, N]``."""
-    if matrices.shape[-1] not in _ENTRIES:
+    if matrices.shape[-1] not in _ENTRIES and not loops_in_use():
         return vec(LOG(symmetrize(matrices)))
     coordinates, sound = screened_log(matrices, 0.0)
     rest = flatnonzero(~sound)
@@ -94,6 +98,8 @@ def _flat(matrices: Array) -> Array:
 
 
 def _closed_form_log(matrices: Array) -> tuple[Array, Array]:
+    if found := _compiled_log(matrices, 1 / closed_form.MAX_CONDITION):
+        return found
     n = matrices.shape[-1]
     entries, skew = [], []
     for i, j in _ENTRIES[n]:
@@ -109,6 +115,23 @@ def _closed_form_log(matrices: Array) -> tuple[Array, Array]:
         entry *= SQRT2
     # Left transposed: the sums over samples that follow run along contiguous memory.
     return xp.stack(logs).T, sound
+
+
+def _compiled_log(matrices: Array, ratio: float) -> tuple[Array, Array] | None:
+    limits = ratio, *closed_form.SCALE_RANGE, _NEARLY_SYMMETRIC
+    return arrays.screened_log(matrices, limits)
+
+
+def _spectral_log(matrices: Array, rank_tolerance: float) -> tuple[Array, Array]:
+    """Leave every close call to ``eigh``, so that the kernel changes no decision."""
+    found = _compiled_log(matrices, 2 * max(rank_tolerance, _SOLVERS_AGREE))
+    if not found:
+        return _eigh_log(_flat(matrices), rank_tolerance)
+    coordinates, sound = found
+    if len(rest := flatnonzero(~sound)):
+        doubtful = matrices[np.unravel_index(rest, tuple(matrices.shape[:-2]))]
+        coordinates[rest], sound[rest] = _eigh_log(doubtful, rank_tolerance)
+    return coordinates, sound
 
 
 def _eigh_log(matrices: Array, rank_tolerance: float) -> tuple[Array, Array]:

@@ -1,5 +1,7 @@
 """The estimator that chooses its own targets and weights."""
 
+from contextlib import nullcontext
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +11,7 @@ from geomstats_shrink._adaptive.candidates import Problem, Reference
 from geomstats_shrink._adaptive.lattice import Lattice
 from geomstats_shrink._adaptive.noise import Noise, batch_count
 from geomstats_shrink._adaptive.rule import Adaptation, adapt
+from geomstats_shrink._adaptive.terms import SITES_AT_ONCE
 from geomstats_shrink._backend import (
     IS_TORCH,
     Array,
@@ -16,6 +19,7 @@ from geomstats_shrink._backend import (
     flatnonzero,
     full,
     to_numpy,
+    tracks_gradient,
     xp,
 )
 from geomstats_shrink._data.designs import Pooled
@@ -25,11 +29,12 @@ from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Summary
 from geomstats_shrink._engine import Params, fixed_chart, summarize
 from geomstats_shrink._errors import check_flag, warn
+from geomstats_shrink._kernels.choice import compiled_for
 from geomstats_shrink._means.arguments import check_samples
 from geomstats_shrink._means.base import MeanEstimator
 from geomstats_shrink._means.robust import sample_weights
 from geomstats_shrink._means.shrunken import ShrunkenResult
-from geomstats_shrink._parallel import thread_count
+from geomstats_shrink._parallel import serial_blas, thread_count
 from geomstats_shrink._result import lazy
 from geomstats_shrink._sources.base import Matrices
 from geomstats_shrink.charts import Chart
@@ -55,7 +60,19 @@ class AutoResult(ShrunkenResult):
             )
         lattice = _lattice(self.params, sites, summary._frame)
         reference = _reference(self.params, sites, self.chart_at(sites), means)
-        return adapt(Problem(means, noise, lattice, reference))
+        given = [means, *([reference.means] if reference else [])]
+        constant = not any(map(tracks_gradient, given))
+        compiled = (
+            bool(lattice) and constant and compiled_for(len(sites), self.chart.n, True)
+        )
+        # torch has threads of its own, and a few sites are not worth starting ours.
+        shared = (compiled or not IS_TORCH) and len(sites) > SITES_AT_ONCE
+        threads = thread_count(self.params.n_jobs) if shared else 1
+        if lattice:
+            lattice = replace(lattice, n_threads=threads, compiled=compiled)
+        # Between its calls, BLAS's threads would spin on the cores that ours need.
+        with serial_blas() if threads > 1 else nullcontext():
+            return adapt(Problem(means, noise, lattice, reference, threads))
 
     @lazy
     def kept(self) -> Array:
@@ -292,8 +309,7 @@ def _lattice(params: Params, sites: Sites, frame: dict[str, Any]) -> Lattice | N
             f"voxel_size must be a positive number, or {ndim} of them for a grid of "
             f"shape {sites.shape}; got {given}."
         )
-    threads = 1 if IS_TORCH else thread_count(params.n_jobs)  # torch has its own
-    lattice = Lattice(sites.cropped(), sizes * np.ones(ndim), threads)
+    lattice = Lattice(sites.cropped(), sizes * np.ones(ndim))
     return lattice if len(sites) > 1 else None
 
 

@@ -57,6 +57,10 @@ class Source(ABC):
         same sites are merged. Yields each tile's ``rows`` and result, in no set order.
         """
 
+    def count(self, sites: Sites, before: int = 0) -> int:
+        """Return the number of matrices at these sites, with some samples ``before``."""
+        return (self.shape[0] + before) * (len(sites) if sites.labels is None else 1)
+
     def sites(self, mask: object, earlier: Sites | None = None) -> Sites:
         """Return the sites to read. Without a mask, they are an earlier batch's."""
         shape = self.shape[1:-2]

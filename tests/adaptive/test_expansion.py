@@ -17,9 +17,8 @@ def noise_of(z, n_batches=16):
 def linear(matrix, means, noise):
     """Measure the term ``means @ matrix``, which mixes the sites."""
     weight = native(np.ones(len(matrix)))
-    return Candidate.measure(
-        "", lambda m: m @ native(matrix), lambda gap, _: [Term(gap, weight)], means, noise
-    )
+    rule = lambda m: m @ native(matrix), lambda gap, _: [Term(gap, weight)]
+    return Candidate.measure("", *rule, means, noise, n_threads=1)
 
 
 def test_the_gain_of_a_linear_move_is_its_covariance_with_the_residuals(rng):
@@ -56,6 +55,6 @@ def test_the_mix_minimises_sure_over_coefficients_that_are_not_negative(rng):
         for bounds in (None, [(0, None)] * 3)
     )
     assert free[2] < -0.01 < 0.01 < bounded[:2].min()
-    mix = Folds(candidates).mix(candidates)
+    mix = Folds(candidates, n_threads=2).mix(candidates)
     assert_close(mix.shift, shifts @ bounded, atol=1e-3)
     assert mix.members == candidates[:2]

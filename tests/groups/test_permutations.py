@@ -54,6 +54,27 @@ def test_tiny_samples_are_enumerated(rng, sizes, count):
     assert_close(test.pvalue_fwe_, familywise(pvalue_maps(z, two_group_designs(y))))
 
 
+@pytest.mark.parametrize("likeness", [1, 1e-7, 0])
+@unsized
+def test_screening_in_single_precision_changes_no_maximum(rng, monkeypatch, likeness):
+    """Sites that are nearly the same differ by less than single precision can show."""
+    _, y, z = study(rng, (7, 8), (90,), shift=0.1)
+    z[:, 45:] = z[:, :45] + 1e-7 * z[:, 45:]
+    X, age = matrices(z[:, :1] + likeness * z), rng.normal(size=15)
+    X[0, :5] = np.nan
+    test = group_test(n_permutations=300, random_state=0, method="mom", on_invalid="omit")
+    screened, greatest = [], wilks._Screen.greatest
+    monkeypatch.setattr(
+        wilks._Screen, "greatest", lambda *a: screened.append(1) or greatest(*a)
+    )
+    found = test.fit(native(X), y, age)._fitted_result().familywise
+    monkeypatch.setattr(wilks._Screen, "pays", lambda *_: False)
+    expected = test.fit(native(X), y, age)._fitted_result().familywise
+    assert screened
+    assert_close(found.maxima, expected.maxima, rtol=1e-12)
+    assert_close(found.scores, expected.scores, rtol=1e-12)
+
+
 def test_one_scalar_site_gives_scipys_exact_test(rng):
     X, y, z = study(rng, (5, 6), (), n=1, shift=0.2)
     expected = stats.permutation_test(

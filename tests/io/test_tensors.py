@@ -9,6 +9,7 @@ import pytest
 
 from geomstats_shrink.diffusion import fractional_anisotropy
 from geomstats_shrink.io import read_tensors, write_tensors
+from geomstats_shrink.io._images.storage import Storage
 from tests.support import assert_close, native, numpy_only, random_study
 
 AFFINE = np.array([[-2.0, 0, 0, 9], [0, 2, 0, -7], [0, 0, 2.5, 3], [0, 0, 0, 1]])
@@ -110,6 +111,25 @@ def test_gzip_members_and_padding(tmp_path, tensors, rng):
     members = [gzip.compress(part, 1) for part in (raw[:1000], raw[1000:], b"")]
     (tmp_path / "t.nii.gz").write_bytes(b"".join(members) + bytes(9))
     np.testing.assert_array_equal(read_tensors(tmp_path / "t.nii.gz").tensors, big)
+
+
+@pytest.mark.parametrize("libdeflate", [True, False])
+def test_either_decoder_reads_and_tests_the_checksum(
+    tmp_path, tensors, monkeypatch, libdeflate
+):
+    raw = save(tmp_path / "t.nii", stored(tensors, "fsl")).read_bytes()
+    path, packed = tmp_path / "t.nii.gz", bytearray(gzip.compress(raw))
+    path.write_bytes(packed)
+    if not libdeflate:
+        monkeypatch.setitem(sys.modules, "deflate", None)
+    with monkeypatch.context() as only:
+        if libdeflate:
+            only.delattr(Storage, "_in_chunks")
+        np.testing.assert_array_equal(read_tensors(path).tensors, tensors)
+    packed[-8] ^= 1
+    path.write_bytes(packed)
+    with pytest.raises(ValueError, match="damaged"):
+        read_tensors(path)
 
 
 @pytest.mark.parametrize(

@@ -4,10 +4,12 @@ import bz2
 import os
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from importlib.util import find_spec
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -53,13 +55,34 @@ class Storage:
     def read(self) -> np.ndarray:
         """Return the values in the order of the file. Any checksum is tested."""
         check_unchanged(self.path, self.stamp)
-        raw, filled = np.empty(self._length, dtype=np.uint8), 0
         with reading(self.name):
-            for chunk in self._chunks():
-                part = np.frombuffer(chunk, np.uint8)[: len(raw) - filled]
-                raw[filled : filled + len(part)] = part
-                filled += len(part)
-        return raw[self.skip :].view(self.dtype)
+            raw = self._at_once() or self._in_chunks()
+        return np.frombuffer(raw, self.dtype, self.count, self.skip)
+
+    def _in_chunks(self) -> Any:
+        raw, filled = np.empty(self._length, dtype=np.uint8), 0
+        for chunk in self._chunks():
+            part = np.frombuffer(chunk, np.uint8)[: len(raw) - filled]
+            raw[filled : filled + len(part)] = part
+            filled += len(part)
+        return raw
+
+    def _at_once(self) -> bytearray | None:
+        """Unpack an ordinary gzip file with libdeflate, of the ``fast`` extra.
+
+        Any other, such as a damaged one, gives None and is left to zlib.
+        """
+        if self.codec != "gzip" or not find_spec("deflate") or not self._trailer_agrees():
+            return None
+        import deflate
+
+        packed = memoryview(self.path.read_bytes())[self.start :]
+        with suppress(deflate.DeflateError, ValueError):
+            raw = deflate.gzip_decompress(packed, self._length)
+            checksum = int.from_bytes(packed[-8:-4], "little")  # of the last member
+            if len(raw) == self._length and deflate.crc32(raw) == checksum:
+                return raw
+        return None
 
     @property
     def _length(self) -> int:

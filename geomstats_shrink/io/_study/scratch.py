@@ -21,15 +21,19 @@ class Tensors(NamedTuple):
         """Return ``[p, 3, 3]``, with NaN for background and for unclipped failed fits."""
         first, span = int(sites[0]), int(sites[-1] - sites[0]) + 1
         start, stop = self.sites.searchsorted(np.array([first, first + span], np.int32))
-        column_of = np.full(span, -1)  # much quicker than searching for every site
-        column_of[self.sites[start:stop] - first] = np.arange(start, stop)
-        columns = column_of.take(sites - first)
-        found, gaps = self.components.take(columns, axis=1), columns < 0
-        if not clip:
-            gaps |= self.failed.take(columns)
-        found[:, np.flatnonzero(gaps)] = np.nan
+        if np.array_equal(self.sites[start:stop], sites):
+            found, failed = self.components[:, start:stop], self.failed[start:stop]
+            gaps = np.zeros(len(sites), bool)
+        else:
+            column_of = np.full(span, -1)  # much quicker than searching for every site
+            column_of[self.sites[start:stop] - first] = np.arange(start, stop)
+            columns = column_of.take(sites - first)
+            found, gaps = self.components.take(columns, axis=1), columns < 0
+            failed = self.failed.take(columns)
         # Entries first in memory: the logarithm reads one of many matrices at a time.
-        return np.moveaxis(found[ENTRIES], (0, 1), (-2, -1))
+        entries = found[ENTRIES]
+        entries[..., np.flatnonzero(gaps if clip else gaps | failed)] = np.nan
+        return np.moveaxis(entries, (0, 1), (-2, -1))
 
     def save(self, folder: str) -> str | None:
         """Write a scratch file if there is room; if not, the image is read again."""

@@ -1,0 +1,42 @@
+"""The names of the package itself."""
+
+from geomstats_shrink._connectomes.connectivity import SureConnectivity
+from geomstats_shrink._connectomes.networks import SubNetworks, sub_networks
+from geomstats_shrink._connectomes.whole_matrix import WholeMatrixTest
+from geomstats_shrink._data.summary import Summary
+from geomstats_shrink._groups.estimator import TweedieGroupTest
+from geomstats_shrink._groups.regression import TweedieRegressionTest
+from geomstats_shrink._groups.selection import box_smooth
+from geomstats_shrink._kernels.choice import active_kernels
+from geomstats_shrink._means.auto import SureAutoFrechetMean
+from geomstats_shrink._means.classifier import SureMinimumDistanceToMean
+from geomstats_shrink._means.plain import SiteFrechetMean
+from geomstats_shrink._means.sure_fm import SureFrechetMean
+from geomstats_shrink._means.sure_full import SureFullFrechetMean
+from geomstats_shrink._noncentrality.api import (
+    NoncentralityFit,
+    estimate_noncentrality,
+    fit_noncentrality,
+)
+from geomstats_shrink.charts._log_euclidean import log_euclidean_spd
+
+__all__ = [
+    "NoncentralityFit",
+    "SiteFrechetMean",
+    "SubNetworks",
+    "Summary",
+    "SureAutoFrechetMean",
+    "SureConnectivity",
+    "SureFrechetMean",
+    "SureFullFrechetMean",
+    "SureMinimumDistanceToMean",
+    "TweedieGroupTest",
+    "TweedieRegressionTest",
+    "WholeMatrixTest",
+    "active_kernels",
+    "box_smooth",
+    "estimate_noncentrality",
+    "fit_noncentrality",
+    "log_euclidean_spd",
+    "sub_networks",
+]
