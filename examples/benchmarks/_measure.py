@@ -1,7 +1,9 @@
 """What the speed benchmarks share: their input, a clock and a memory gauge."""
 
+import os
 import time
 import tracemalloc
+from unittest import mock
 
 import numpy as np
 
@@ -14,6 +16,11 @@ def covariances(n_samples, n_sites, n):
         signals = gains * rng.standard_normal((n_sites, n, 2 * n + 10))
         sample[...] = signals @ signals.swapaxes(1, 2) / signals.shape[-1]
     return X
+
+
+def without_kernels(job):
+    """Return the same job, run as if the ``fast`` extra were not installed."""
+    return mock.patch.dict(os.environ, GEOMSTATS_SHRINK_KERNELS="numpy")(lambda: job())
 
 
 def best_times(jobs, repeats):

@@ -16,7 +16,7 @@ from itertools import product
 
 import geomstats.backend as gs
 import numpy as np
-from _measure import best_times
+from _measure import best_times, without_kernels
 from geomstats.geometry.spd_matrices import SPDMatrices
 from protocols import data_folder, load_eeg, logm, squared_norm
 
@@ -84,18 +84,18 @@ def time_against_pyriemann(rng, n_sites, repeats):
     from pyriemann.geometry.mean import mean_riemann
 
     print(f"20 x {n_sites} matrices of size 3; seconds, and the greatest gradient")
-    print(f"{'':26}{'SURE.Full':>15}{'mean_riemann':>15}{'ratio':>15}{'gradient':>15}")
+    print(f"{'':29}SURE.Full  no kernels   mean_riemann   ratio  gradient")
     for noise, condition in ((0.5, 1), (1.5, 1), (1.5, 1000)):
         centre = np.diag(condition ** np.r_[0, 0.5, 1])
         X = scatter_around(rng, scatter_around(rng, centre, 0.5, n_sites), noise, 20)
         mean, by_site = SureFullFrechetMean(SPDMatrices(3)), X.swapaxes(0, 1).copy()
         jobs = {"ours": partial(mean.fit, X), "theirs": partial(mean_riemann, by_site)}
-        ours, theirs = best_times(jobs, repeats).values()
+        jobs["plain"] = without_kernels(jobs["ours"])
+        ours, theirs, plain = best_times(jobs, repeats).values()
         slope = squared_norm(log_at(gs.to_numpy(mean.sample_mean_), X).mean(0)).max()
         name = f"noise {noise}, condition {condition}"
-        print(
-            f"{name:26}{ours:15.3f}{theirs:15.3f}{theirs / ours:15.1f}{slope**0.5:15.0e}"
-        )
+        times = f"{ours:12.3f}{plain:12.3f}{theirs:15.3f}"
+        print(f"{name:26}{times}{theirs / ours:8.1f}{slope**0.5:10.0e}")
 
 
 def main():

@@ -21,11 +21,15 @@ from geomstats_shrink.io import write_tensors
 
 COMMAND = Path(sysconfig.get_path("scripts")) / "geomstats-shrink"
 LOAD = "import sys, nibabel\nfor name in sys.argv[1:]: nibabel.load(name).get_fdata()"
+WITHOUT_FAST = (
+    "import sys; sys.modules.update(numba=None, deflate=None)\n"
+    "from geomstats_shrink._cli.main import main; sys.exit(main())"
+)
 # A process inherits its parent's peak memory, so a small one starts each job.
 METER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True)
+subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL)
 used = resource.getrusage(resource.RUSAGE_CHILDREN)
 print(time.perf_counter() - start, used.ru_utime + used.ru_stime, used.ru_maxrss)
 """
@@ -88,20 +92,26 @@ def main():
             "nibabel, load only": [sys.executable, "-c", LOAD, *names],
             "atlas": atlas,
         }
+        jobs |= {
+            f"compare, {permutations} permutations": compare,
+            "--help": [COMMAND, "-h"],
+        }
         if not options.quick:
             jobs["atlas --estimator sure-full"] = [*atlas, "--estimator", "sure-full"]
+            for job, command in (("atlas", atlas), ("compare", compare)):
+                plain = [sys.executable, "-c", WITHOUT_FAST, *command[1:]]
+                jobs[f"{job}, without the fast extra"] = plain
         runs = {job: [] for job in jobs}
         for _ in range(1 if options.quick else options.repeats):
             for job, command in jobs.items():
                 runs[job].append(measure(command, folder))
-        runs[f"compare, {permutations} permutations"] = [measure(compare, folder)]
 
     print(f"{n} files of {' x '.join(map(str, shape))} voxels; {voxels:,} in the brain")
-    print(f"{'job':<30}{'seconds':>9}{'CPU s':>8}{'x nibabel':>11}{'peak GB':>9}")
+    print(f"{'job':<34}{'seconds':>9}{'CPU s':>8}{'x nibabel':>11}{'peak GB':>9}")
     peer = min(runs["nibabel, load only"])[0]
     for job, results in runs.items():
         (seconds, cpu, _), peak = min(results), max(result[2] for result in results)
-        print(f"{job:<30}{seconds:9.1f}{cpu:8.1f}{seconds / peer:11.2f}{peak:9.2f}")
+        print(f"{job:<34}{seconds:9.1f}{cpu:8.1f}{seconds / peer:11.2f}{peak:9.2f}")
 
 
 if __name__ == "__main__":

@@ -10,10 +10,15 @@ import importlib.util
 
 import geomstats.backend as gs
 import numpy as np
-from _measure import best_times, covariances, peak_megabytes
+from _measure import best_times, covariances, peak_megabytes, without_kernels
 from geomstats.learning.frechet_mean import FrechetMean
 
-from geomstats_shrink import SureFrechetMean, SureFullFrechetMean, log_euclidean_spd
+from geomstats_shrink import (
+    SureFrechetMean,
+    SureFullFrechetMean,
+    active_kernels,
+    log_euclidean_spd,
+)
 
 # (samples, sites, N)
 SIZES = [
@@ -26,7 +31,8 @@ SIZES = [
     (40, 4, 200),
 ]
 QUICK_SIZES = [(4, 100, 3), (4, 10, 8), (4, 2, 200)]
-OURS, PEER = "SURE.Full", "pyRiemann mean_logeuclid"
+OURS, PLAIN = "SURE.Full", "SURE.Full, no kernels"
+PEER = "pyRiemann mean_logeuclid"
 
 
 def compare(n_samples, n_sites, n, repeats):
@@ -37,6 +43,7 @@ def compare(n_samples, n_sites, n, repeats):
         "SURE-FM": lambda: SureFrechetMean(space).fit(native).estimate_,
         "one read of the input": X.sum,
     }
+    jobs[PLAIN] = without_kernels(jobs[OURS])
     if n <= 3:
         full = SureFullFrechetMean(space)
         jobs["SURE.Full, reading covariance_"] = lambda: full.fit(native).covariance_
@@ -62,14 +69,15 @@ def compare(n_samples, n_sites, n, repeats):
     if PEER not in times:
         print("pyRiemann is not installed, so it was not timed.")
     if native is X:  # tracemalloc does not see torch's memory
-        print(f"SURE.Full's peak beyond the input: {peak_megabytes(jobs[OURS]):.0f} MB")
+        for name in (OURS, PLAIN):
+            print(f"{name}: {peak_megabytes(jobs[name]):.0f} MB beyond the input")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="use tiny sizes")
     quick = parser.parse_args().quick
-    print(f"Backend: {gs.__name__.rsplit('.', 1)[-1]}")
+    print(f"Backend: {gs.__name__.rsplit('.', 1)[-1]}; kernels: {active_kernels()}")
     for size in QUICK_SIZES if quick else SIZES:
         compare(*size, repeats=1 if quick else 5)
 

@@ -9,7 +9,7 @@ import argparse
 import importlib.util
 
 import numpy as np
-from _measure import best_times, covariances, peak_megabytes
+from _measure import best_times, covariances, peak_megabytes, without_kernels
 
 from geomstats_shrink import (
     SureAutoFrechetMean,
@@ -55,7 +55,9 @@ def full_size(X, repeats):
         "SURE.Full, a tenth of the sites": lambda: fit(X[:, : X.shape[1] // 10]),
         "SURE.Full, a tenth of the subjects": lambda: fit(X[: len(X) // 10]),
     }
-    whole, tested, _, fewer_sites, fewer_subjects = report(jobs, repeats)
+    jobs |= {f"{name}, no kernels": without_kernels(jobs[name]) for name in [*jobs][:3]}
+    jobs["one read of the input"] = X.sum
+    whole, tested, _, fewer_sites, fewer_subjects, *_ = report(jobs, repeats)
     print(f"group test / SURE.Full: {tested / whole:.2f}")
     print(f"ten times the sites: {whole / fewer_sites:.1f} times the time")
     print(f"ten times the subjects: {whole / fewer_subjects:.1f} times the time")

@@ -24,9 +24,8 @@ class AffineGeometry(Geometry):
     def log(self, base: Array, points: Array) -> Array:
         """Return ``vec(log(F^-1 X F^-T))``."""
         white = _congruent(xp.linalg.inv(base), points)
-        return log_vec(white.reshape((-1, *base.shape[1:]))).reshape(
-            (*points.shape[:-2], -1)
-        )
+        vectors = log_vec(white.reshape((-1, *base.shape[1:])), mostly_sound=True)
+        return vectors.reshape((*points.shape[:-2], -1))
 
     def exp(self, base: Array, vectors: Array) -> Array:
         """Return ``F exp(L) F'``."""

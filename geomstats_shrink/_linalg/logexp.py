@@ -62,9 +62,13 @@ def screened_log(matrices: Array, rank_tolerance: float) -> tuple[Array, Array]:
     return with_gradient(coordinates, matrices, partial(_log_pullback, sound)), sound
 
 
-def log_vec(matrices: Array) -> Array:
-    """Return ``vec(log X)`` for positive-definite ``[m, N, N]``."""
-    if matrices.shape[-1] not in _ENTRIES and not loops_in_use():
+def log_vec(matrices: Array, mostly_sound: bool = False) -> Array:
+    """Return ``vec(log X)`` for positive-definite ``[m, N, N]``.
+
+    The compiled eigensolver is tried only if they are ``mostly_sound``, and not those
+    that a screen has left over.
+    """
+    if matrices.shape[-1] not in _ENTRIES and not (mostly_sound and loops_in_use()):
         return vec(LOG(symmetrize(matrices)))
     coordinates, sound = screened_log(matrices, 0.0)
     rest = flatnonzero(~sound)

@@ -50,10 +50,7 @@ def test_shares_and_diagonals_are_those_of_the_matrix():
 def test_higher_orders_leave_curvature_alone():
     x = np.linspace(-1, 1, 41)
     first, second, fourth = (
-        [
-            host(term.gap)[0, 10:-10]
-            for term in local_gaps(native(f[None]), window((41,), 0.5))
-        ]
+        [host(gap)[0, 10:-10] for gap in local_gaps(native(f[None]), window((41,), 0.5))]
         for f in (x, x**3, x**7)
     )
     assert_close(first[0], 0)
