@@ -37,12 +37,18 @@ def as_slice(index: np.ndarray) -> slice | np.ndarray:
 def thread_count(n_jobs: int | None) -> int:
     """Resolve ``n_jobs``: None is every core up to 8, -1 every core, -2 all but one."""
     if n_jobs is None:
-        return min(joblib.cpu_count(), _MAX_DEFAULT_THREADS)
+        return min(_cores(), _MAX_DEFAULT_THREADS)
     if not isinstance(n_jobs, int | np.integer) or n_jobs == 0:
         raise ValueError(
             f"n_jobs must be None, or an integer other than 0; got {n_jobs!r}."
         )
-    return int(n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1))
+    return int(n_jobs if n_jobs > 0 else max(_cores() + 1 + n_jobs, 1))
+
+
+@cache
+def _cores() -> int:
+    """Count them once: that reads several system files, and a small fit asks thrice."""
+    return joblib.cpu_count()
 
 
 @cache

@@ -50,10 +50,10 @@ class RunSums(NamedTuple):
         edges = np.searchsorted(rows, firsts)
         first, last = np.flatnonzero(np.diff(edges))[[0, -1]]
         runs = np.arange(first, last + 1)
-        totals = []
+        totals, by_coordinate = [], xp.moveaxis(z, -1, 0)
         for part in map(slice, edges[runs], edges[runs + 1]):
             ones = full((part.stop - part.start,), 1, z)
-            sums = (xp.moveaxis(z, -1, 0)[..., part] @ ones).T  # z is 0 if not valid
+            sums = (by_coordinate[..., part] @ ones).T  # z is 0 if not valid
             sizes = (
                 full((len(z),), len(ones), z) if valid is None else valid[:, part] @ ones
             )

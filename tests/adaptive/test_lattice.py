@@ -3,7 +3,7 @@ import pytest
 from scipy import ndimage
 
 from geomstats_shrink._adaptive.lattice import Lattice, Window
-from geomstats_shrink._adaptive.terms import local_gaps
+from geomstats_shrink._adaptive.terms import local_gaps, local_reaches
 from geomstats_shrink._data.sites import Sites
 from tests.support import assert_close, host, native
 
@@ -48,9 +48,13 @@ def test_shares_and_diagonals_are_those_of_the_matrix():
 
 
 def test_higher_orders_leave_curvature_alone():
-    x = np.linspace(-1, 1, 41)
+    x, near = np.linspace(-1, 1, 41), window((41,), 0.5)
+    reaches = local_reaches(near)
     first, second, fourth = (
-        [host(gap)[0, 10:-10] for gap in local_gaps(native(f[None]), window((41,), 0.5))]
+        [
+            host(gap / reach)[0, 10:-10]
+            for gap, reach in zip(local_gaps(native(f[None]), near), reaches, strict=True)
+        ]
         for f in (x, x**3, x**7)
     )
     assert_close(first[0], 0)

@@ -21,6 +21,7 @@ from geomstats_shrink._kernels.choice import compiled_for, with_kernels
 from geomstats_shrink._linalg.symmetric import unvec
 from geomstats_shrink.charts import get_chart
 from tests.support import (
+    ON_TORCH,
     assert_close,
     host,
     native,
@@ -51,7 +52,10 @@ def with_spectra(rng, values):
 
 def awkward(rng, n):
     """Return matrices on either side of every check, and on its very edge."""
-    conditions = np.r_[1, 1 + 1e-9, 499, 500, 501, 5e4, 1e5, np.geomspace(2, 1e18, 60)]
+    # torch's eigh rounds differently at different places in a batch, so it can itself
+    # fall either way on the very edge.
+    edges = [499, 500, 501, 5e4, 0.9999e5, 1.0001e5, *[1e5] * (not ON_TORCH)]
+    conditions = np.r_[1, 1 + 1e-9, edges, np.geomspace(2, 1e18, 60)]
     X = [with_spectra(rng, np.geomspace(1 / conditions, 1, n).T)]
     X += [with_spectra(rng, np.c_[1 / conditions, np.ones((len(conditions), n - 1))])]
     X += [with_spectra(rng, rng.uniform(-0.3, 1, (20, n)))]
