@@ -26,6 +26,7 @@ from geomstats_shrink._data.curved import encoder_for
 from geomstats_shrink._data.designs import Design, Pooled
 from geomstats_shrink._data.grand_mean import chart_at_grand_mean
 from geomstats_shrink._data.moments import Moments
+from geomstats_shrink._data.one_pass import in_one_pass
 from geomstats_shrink._data.regions import Regions, RunSums
 from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.summary import Fingerprint, Summary, iterated_error
@@ -228,7 +229,7 @@ def _reduce(
             yield rows, part.moments, part.faults
 
     whole: list[Moments] = []
-    faults, few = Faults(), len(sites) * chart.dim < _GATHERED
+    faults, few = Faults(), len(sites) * chart.dim < _GATHERED and not compiled
     for rows, moments, found in list(parts()) if few else parts():
         faults += found
         if whole:
@@ -242,7 +243,10 @@ def _reduce_tile(
     encoder: Encoder, design: Design, n_sites: int | None, tile: Tile
 ) -> _Reduction:
     """Reduce a tile. Sums over runs are taken if the number of all sites is given."""
-    z, valid, codes = encoder.at(tile.rows)(tile.load())
+    block = tile.load()
+    if found := in_one_pass(encoder, design, n_sites, block, tile.samples, tile.rows):
+        return _Reduction(*found)
+    z, valid, codes = encoder.at(tile.rows)(block)
     faults = Faults() if codes is None else Faults.of(codes, tile.samples, tile.rows)
     sums = [RunSums.of(z, valid, tile.samples, tile.rows, n_sites)] if n_sites else []
     return _Reduction(design.moments(z, valid, tile.samples), faults, sums)

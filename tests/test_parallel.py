@@ -1,7 +1,6 @@
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
-import joblib
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
@@ -15,7 +14,7 @@ def blas_threads():
 
 
 def test_the_default_is_capped_and_minus_one_is_not(monkeypatch):
-    monkeypatch.setattr(joblib, "cpu_count", lambda: 64)
+    monkeypatch.setattr("geomstats_shrink._parallel._cores", lambda: 64)
     assert [thread_count(n) for n in (None, -1, -2, -99, 3)] == [8, 64, 63, 1, 3]
 
 

@@ -7,6 +7,7 @@ of it. It has more when a subject is high or low at many sites together.
 
 from collections.abc import Iterable
 from functools import reduce
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -28,6 +29,11 @@ def run_count(n_sites: int, dim: int) -> int:
     return 2 ** (most.bit_length() - 1)
 
 
+def run_of(rows: np.ndarray, n_sites: int, dim: int) -> np.ndarray:
+    """Return the shortest run that each of these rows of all sites lies in."""
+    return rows * run_count(n_sites, dim) // n_sites
+
+
 class RunSums(NamedTuple):
     """The ``totals`` of some samples over some runs: coordinates, then a count."""
 
@@ -45,18 +51,13 @@ class RunSums(NamedTuple):
         n_sites: int,
     ) -> "RunSums":
         """Add up the output of an `Encoder`, for a tile at these rows of all sites."""
-        count = run_count(n_sites, z.shape[-1])
-        firsts = -(-np.arange(count + 1) * n_sites // count)  # of each run, rounded up
-        edges = np.searchsorted(rows, firsts)
-        first, last = np.flatnonzero(np.diff(edges))[[0, -1]]
-        runs = np.arange(first, last + 1)
-        totals, by_coordinate = [], xp.moveaxis(z, -1, 0)
-        for part in map(slice, edges[runs], edges[runs + 1]):
-            ones = full((part.stop - part.start,), 1, z)
-            sums = (by_coordinate[..., part] @ ones).T  # z is 0 if not valid
-            sizes = (
-                full((len(z),), len(ones), z) if valid is None else valid[:, part] @ ones
-            )
+        run = run_of(rows, n_sites, z.shape[-1])
+        runs, edges = np.arange(run[0], run[-1] + 1), np.arange(run[0], run[-1] + 2)
+        totals = []
+        for part in starmap(slice, pairwise(run.searchsorted(edges))):
+            sums = xp.einsum("npq->nq", z[:, part])  # z is 0 where it is not valid
+            size = part.stop - part.start
+            sizes = full((len(z),), size, z) if valid is None else valid[:, part].sum(1)
             totals.append(xp.concatenate([sums, sizes[:, None]], axis=1))
         return cls(samples, runs, xp.stack(totals, axis=1))
 

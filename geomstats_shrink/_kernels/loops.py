@@ -19,6 +19,7 @@ from geomstats_shrink._kernels.lanes import (
     filled,
     gather,
     load,
+    prefetch,
     store,
 )
 
@@ -52,7 +53,7 @@ _ROW, _PLACES = (
     types.Array(x, 1, "C", readonly=True) for x in (types.float64, types.intp)
 )
 _TAPS = types.UniTuple(types.float64[::1], 3)
-_OUT = {n: types.Array(types.float64, n, "C") for n in (2, 3)}
+_OUT = {n: types.Array(types.float64, n, "C") for n in (2, 3, 4)}
 _IN = {n: types.Array(types.float64, n, "A", readonly=True) for n in (2, 3, 4)}
 _part: Callable[..., Any] = numba.extending.register_jitable(forceinline=True, _nrt=False)
 Lanes = Any
@@ -92,21 +93,21 @@ def _slope(start: Lanes, gap: Lanes) -> Lanes:
 
 
 @_part
-def _log_2x2(X: np.ndarray, at: Place, limits: Any, out: np.ndarray) -> None:
+def _log_2x2(X: np.ndarray, at: Place, limits: Any, out: np.ndarray, to: Place) -> None:
     xx, yy, (xy, skew) = _entry(X, at, 0, 0), _entry(X, at, 1, 1), _symmetric(X, at, 0, 1)
     centre, half = (xx + yy) * 0.5, (xx - yy) * 0.5
     radius = math.sqrt(half * half + xy * xy + 1e-40 * centre * centre)
     low = centre - radius
     linear = _slope(low, 2 * radius)
     constant = math.log(low) + linear * radius
-    _put(out, 0, at, constant + linear * half)
-    _put(out, 1, at, constant - linear * half)
-    _put(out, 2, at, _SQRT2 * linear * xy)
-    _put(out, 3, at, _sound(low, centre + radius, skew, xx, limits))
+    _put(out, 0, to, constant + linear * half)
+    _put(out, 1, to, constant - linear * half)
+    _put(out, 2, to, _SQRT2 * linear * xy)
+    _put(out, 3, to, _sound(low, centre + radius, skew, xx, limits))
 
 
 @_part
-def _log_3x3(X: np.ndarray, at: Place, limits: Any, out: np.ndarray) -> None:
+def _log_3x3(X: np.ndarray, at: Place, limits: Any, out: np.ndarray, to: Place) -> None:
     first, yy, zz = _entry(X, at, 0, 0), _entry(X, at, 1, 1), _entry(X, at, 2, 2)
     xy, skew_xy = _symmetric(X, at, 0, 1)
     xz, skew_xz = _symmetric(X, at, 0, 2)
@@ -134,13 +135,23 @@ def _log_3x3(X: np.ndarray, at: Place, limits: Any, out: np.ndarray) -> None:
     quadratic = (_slope(middle, upper_gap) - linear) / span
     constant = math.log(low) + span * linear + (quadratic * top - linear) * top
     linear += quadratic * top
-    _put(out, 0, at, quadratic * a0 + linear * xx + constant)
-    _put(out, 1, at, quadratic * a1 + linear * yy + constant)
-    _put(out, 2, at, quadratic * a2 + linear * zz + constant)
-    _put(out, 3, at, _SQRT2 * (quadratic * a3 + linear * xy))
-    _put(out, 4, at, _SQRT2 * (quadratic * a4 + linear * xz))
-    _put(out, 5, at, _SQRT2 * (quadratic * a5 + linear * yz))
-    _put(out, 6, at, _sound(low, centre + top, skew, first, limits))
+    _put(out, 0, to, quadratic * a0 + linear * xx + constant)
+    _put(out, 1, to, quadratic * a1 + linear * yy + constant)
+    _put(out, 2, to, quadratic * a2 + linear * zz + constant)
+    _put(out, 3, to, _SQRT2 * (quadratic * a3 + linear * xy))
+    _put(out, 4, to, _SQRT2 * (quadratic * a4 + linear * xz))
+    _put(out, 5, to, _SQRT2 * (quadratic * a5 + linear * yz))
+    _put(out, 6, to, _sound(low, centre + top, skew, first, limits))
+
+
+@_part
+def _closed_form(
+    X: np.ndarray, at: Place, limits: Any, out: np.ndarray, to: Place
+) -> None:
+    if X.shape[2] == 2:
+        _log_2x2(X, at, limits, out, to)
+    else:
+        _log_3x3(X, at, limits, out, to)
 
 
 @_kernel(_IN[4], _LIMITS, _OUT[3])
@@ -149,14 +160,11 @@ def closed_form_log(X: np.ndarray, limits: Any, out: np.ndarray) -> None:
 
     ``out`` ``[q + 1, n, p]`` gets the coordinates, then 1 for each sound matrix.
     """
-    n, p, size, _ = X.shape
+    n, p = X.shape[:2]
     for sample in range(n):
         for start in range(0, p, WIDTH):
             at = sample, min(start, p - WIDTH)
-            if size == 2:
-                _log_2x2(X, at, limits, out)
-            else:
-                _log_3x3(X, at, limits, out)
+            _closed_form(X, at, limits, out, at)
 
 
 @_part
@@ -241,46 +249,124 @@ def jacobi_log(X: np.ndarray, limits: Any, out: np.ndarray) -> None:
             _put(out, len(out) - 1, at, sound)
 
 
-@_kernel(_IN[3], _IN[2], _OUT[2], types.boolean)
-def moments(z: np.ndarray, weights: np.ndarray, out: np.ndarray, packed: bool) -> None:
-    """Do `Moments.of` for ``z`` ``[d, n, p]`` and ``weights`` ``[n or 0, p]``.
+@_part
+def _moments(
+    z: np.ndarray, weights: np.ndarray, packed: bool, out: np.ndarray, at: int
+) -> None:
+    """Summarise the lanes ``z`` ``[d, n, WIDTH]``, which are left as weighted residuals.
 
     The rows of ``out`` get the count, the weight, the mean, and then the packed scatter
     or else its trace.
     """
-    dim, n, p = z.shape
-    scales, residuals = np.ones((n, WIDTH)), np.empty((dim, n, WIDTH))
-    for start in range(0, p, WIDTH):
-        at = min(start, p - WIDTH)
-        count = total = filled(0 if len(weights) else n)
-        for j in range(len(weights)):
-            weight = load(weights, (j, at))
-            count, total = count + (weight > 0), total + weight
-            store(scales, (j, 0), math.sqrt(weight))
-        store(out, (0, at), count)
-        store(out, (1, at), total)
-        trace = filled(0)
+    dim, n = len(z), len(weights)
+    count = total = trace = filled(0)
+    for j in range(n):
+        weight = load(weights, (j, 0))
+        count, total = count + (weight > 0), total + weight
+    store(out, (0, at), count)
+    store(out, (1, at), total)
+    for k in range(dim):
+        mean = filled(0)
+        for j in range(n):
+            mean += load(z, (k, j, 0)) * load(weights, (j, 0))
+        store(out, (2 + k, at), mean / (total + (1 - (total > 0))))
+    for j in range(n):
+        scale = math.sqrt(load(weights, (j, 0)))
         for k in range(dim):
-            mean = squares = filled(0)
+            residual = (load(z, (k, j, 0)) - load(out, (2 + k, at))) * scale
+            store(z, (k, j, 0), residual)
+    row = 2 + 2 * dim
+    for k in range(dim):
+        for m in range(k, dim if packed else k + 1):
+            product = filled(0)
             for j in range(n):
-                value = load(z, (k, j, at))
-                mean += value * load(weights, (j, at)) if len(weights) else value
-            mean = mean / (total + (1 - (total > 0)))
-            for j in range(n):
-                residual = (load(z, (k, j, at)) - mean) * load(scales, (j, 0))
-                store(residuals, (k, j, 0), residual)
-                squares += residual * residual
-            store(out, (2 + k, at), mean)
-            trace += squares
-            store(out, (2 + dim + k * packed, at), squares if packed else trace)
-        row = 2 + 2 * dim
-        for k in range(dim * packed):
-            for m in range(k + 1, dim):
-                product = filled(0)
-                for j in range(n):
-                    product += load(residuals, (k, j, 0)) * load(residuals, (m, j, 0))
+                product += load(z, (k, j, 0)) * load(z, (m, j, 0))
+            if not packed:
+                trace += product
+                store(out, (2 + dim, at), trace)
+            elif m == k:
+                store(out, (2 + dim + k, at), product)
+            else:
                 store(out, (row, at), _SQRT2 * product)
                 row += 1
+
+
+@_kernel(_IN[3], _IN[2], _OUT[2], types.boolean)
+def moments(z: np.ndarray, weights: np.ndarray, out: np.ndarray, packed: bool) -> None:
+    """Do `Moments.of` for ``z`` ``[d, n, p]`` and ``weights`` ``[n or 0, p]``."""
+    dim, n, p = z.shape
+    own, own_weights = np.empty((dim, n, WIDTH)), np.ones((n, WIDTH))
+    for start in range(0, p, WIDTH):
+        at = min(start, p - WIDTH)
+        for j in range(len(weights)):
+            store(own_weights, (j, 0), load(weights, (j, at)))
+        for k in range(dim):
+            for j in range(n):
+                store(own, (k, j, 0), load(z, (k, j, at)))
+        _moments(own, own_weights, packed, out, at)
+
+
+@_part
+def _fetch_ahead(X: np.ndarray, sample: int, at: int) -> None:
+    """Ask for lanes of matrices, whether a matrix or an entry is contiguous in memory.
+
+    The processor cannot foresee reads that hop from sample to sample.
+    """
+    for lane in range(WIDTH + 1):
+        prefetch(X, (sample, at + lane, 0, 0))
+    for i in range(X.shape[2]):
+        for j in range(X.shape[3]):
+            prefetch(X, (sample, at + WIDTH // 2 - 1, i, j))
+            prefetch(X, (sample, at + WIDTH - 1, i, j))
+
+
+@_kernel(_IN[4], _LIMITS, _IN[2], _ROW, _OUT[2], _OUT[4], _OUT[2])
+def log_moments(
+    X: np.ndarray,
+    limits: Any,
+    members: np.ndarray,
+    runs: np.ndarray,
+    out: np.ndarray,
+    sums: np.ndarray,
+    sound: np.ndarray,
+) -> None:
+    """Do `closed_form_log`, then `moments` of the sound matrices, in one pass.
+
+    Each row of ``members`` ``[sets, n]`` weighs the samples for one set of moments. The
+    sets follow each other in ``out``, and only the first is packed. ``sums`` ``[runs, n,
+    q + 1, WIDTH]`` adds up coordinates and flags by the sites' ``runs``, counted from 0.
+    """
+    (n, p), dim = X.shape[:2], sums.shape[2] - 1
+    z, lanes = np.empty((dim + 1, n, WIDTH)), np.arange(float(WIDTH))
+    own, weights = np.empty((dim, n, WIDTH)), np.empty((n, WIDTH))
+    for start in range(0, p, WIDTH):
+        at = min(start, p - WIDTH)
+        for j in range(n):
+            _fetch_ahead(X, j, at + WIDTH)
+            _closed_form(X, (j, at), limits, z, (j, 0))
+            flag = load(z, (dim, j, 0))
+            store(sound, (j, at), flag)
+            if any_positive(1 - flag):
+                for k in range(dim):  # the bounds take NaN away
+                    store(z, (k, j, 0), flag * min(max(load(z, (k, j, 0)), -1e9), 1e9))
+        for run in range(int(runs[start]), int(runs[at + WIDTH - 1]) + 1):
+            fresh = load(lanes, (0,)) > start - at - 1
+            inside = fresh * (abs(load(runs, (at,)) - run) < 1)
+            for j in range(n):
+                for k in range(dim + 1):
+                    total = load(sums, (run, j, k, 0)) + inside * load(z, (k, j, 0))
+                    store(sums, (run, j, k, 0), total)
+        row = 0
+        for which in range(len(members)):
+            size = 0
+            for j in range(n):
+                if members[which, j] > 0:
+                    store(weights, (size, 0), members[which, j] * load(z, (dim, j, 0)))
+                    for k in range(dim):
+                        store(own, (k, size, 0), load(z, (k, j, 0)))
+                    size += 1
+            _moments(own, weights[:size], which == 0, out[row:], at)
+            row += 2 + dim + (dim * (dim + 1) // 2 if which == 0 else 1)
 
 
 @_part

@@ -36,6 +36,11 @@ _ENTRIES = {
 _NEARLY_SYMMETRIC = 1e-6
 # Down to this ratio of extreme eigenvalues, Jacobi's method and LAPACK agree to 1e-10.
 _SOLVERS_AGREE = 1e-5
+CLOSED_FORM_LIMITS = (
+    1 / closed_form.MAX_CONDITION,
+    *closed_form.SCALE_RANGE,
+    _NEARLY_SYMMETRIC,
+)
 
 
 def screened_log(matrices: Array, rank_tolerance: float) -> tuple[Array, Array]:
@@ -102,7 +107,7 @@ def _flat(matrices: Array) -> Array:
 
 
 def _closed_form_log(matrices: Array) -> tuple[Array, Array]:
-    if found := _compiled_log(matrices, 1 / closed_form.MAX_CONDITION):
+    if found := arrays.screened_log(matrices, CLOSED_FORM_LIMITS):
         return found
     n = matrices.shape[-1]
     entries, skew = [], []
@@ -121,14 +126,10 @@ def _closed_form_log(matrices: Array) -> tuple[Array, Array]:
     return xp.stack(logs).T, sound
 
 
-def _compiled_log(matrices: Array, ratio: float) -> tuple[Array, Array] | None:
-    limits = ratio, *closed_form.SCALE_RANGE, _NEARLY_SYMMETRIC
-    return arrays.screened_log(matrices, limits)
-
-
 def _spectral_log(matrices: Array, rank_tolerance: float) -> tuple[Array, Array]:
     """Leave every close call to ``eigh``, so that the kernel changes no decision."""
-    found = _compiled_log(matrices, 2 * max(rank_tolerance, _SOLVERS_AGREE))
+    ratio = 2 * max(rank_tolerance, _SOLVERS_AGREE)
+    found = arrays.screened_log(matrices, (ratio, *CLOSED_FORM_LIMITS[1:]))
     if not found:
         return _eigh_log(_flat(matrices), rank_tolerance)
     coordinates, sound = found

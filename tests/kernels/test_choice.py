@@ -36,20 +36,20 @@ def test_the_size_of_the_input_decides(calls, n, least):
     fit(100, least // 100 - 1, n)
     assert not calls
     fit(100, least // 100, n)
-    assert calls["moments"]
+    assert calls
 
 
 def test_a_stream_counts_its_earlier_samples(calls):
     mean = fit(99, 5000)
     assert not calls
     mean.partial_fit(np.broadcast_to(np.eye(3), (1, 5000, 3, 3)))
-    assert calls["closed_form_log"]
+    assert calls["log_moments"]
 
 
 def test_dask_tasks_use_them(rng, both):
     X = dask.array.from_array(random_study(rng, 6, (40,)), chunks=(3, 20, 3, 3))
     mean = SiteFrechetMean(log_euclidean_spd(3))
-    assert_close(*both(lambda: mean.fit(X).estimate_, "closed_form_log", "moments"))
+    assert_close(*both(lambda: mean.fit(X).estimate_, "log_moments"))
 
 
 def test_the_variable_chooses(monkeypatch):

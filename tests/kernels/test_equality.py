@@ -19,6 +19,7 @@ from geomstats_shrink._data.sites import Sites
 from geomstats_shrink._data.validity import Encoder
 from geomstats_shrink._kernels.choice import compiled_for, with_kernels
 from geomstats_shrink._linalg.symmetric import unvec
+from geomstats_shrink._sources import arrays
 from geomstats_shrink.charts import get_chart
 from tests.support import (
     ON_TORCH,
@@ -36,6 +37,10 @@ SIZES = [2, 3, 4, 5, 8, 13, 24]
 
 def log_kernel(n):
     return "closed_form_log" if n <= 3 else "jacobi_log"
+
+
+def mean_kernel(n):
+    return "log_moments" if n <= 3 else "jacobi_log"
 
 
 def encode(X, policy="omit", dtype="float64"):
@@ -116,8 +121,41 @@ def test_summaries_agree(rng, both, n, count, gaps):
         found = mean.partial_fit(native(X), weights=weights).summary_._pooled()
         return found.count, found.weight, found.mean, found.packed()
 
-    for compiled, plain in zip(*both(moments, log_kernel(n)), strict=True):
+    for compiled, plain in zip(*both(moments, mean_kernel(n)), strict=True):
         assert_close(compiled, plain)
+
+
+@pytest.mark.parametrize("n", [2, 3])
+@pytest.mark.parametrize("policy", ["omit", "clip"])
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("width", [17, 50, 1000])
+def test_one_pass_agrees_on_awkward_studies(
+    rng, both, monkeypatch, n, policy, weighted, width
+):
+    """Tiles of these widths end inside runs of sites, and overlap their last lanes."""
+    monkeypatch.setattr(arrays, "TILE_ENTRIES", 9 * width * n * n)
+    X, odd = random_study(rng, 9, (150,), n), awkward(rng, n)[0]
+    odd = odd[[np.array_equal(x, x.T, equal_nan=True) for x in odd]]
+    X.reshape(-1, n, n)[rng.choice(9 * 140, len(odd), replace=False)] = odd
+    X = np.ma.masked_array(X)
+    X[2, 7, 0, 1] = X[:, 20] = np.ma.masked
+    weights = np.r_[0, rng.uniform(0.5, 2, 8)] if weighted else None
+
+    def summary():
+        mean = SureAutoFrechetMean(log_euclidean_spd(n), on_invalid=policy)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("ignore", RuntimeWarning)
+            found = mean.partial_fit(X, weights=weights).summary_
+        sets = found._pooled(), found._regions, *found._batches
+        return [x for m in sets for x in vars(m).values()], [
+            str(w.message) for w in caught
+        ]
+
+    compiled, plain = both(summary, "log_moments")
+    assert compiled[1] == plain[1] and bool(plain[1]) >= (policy == "clip")
+    for ours, theirs in zip(compiled[0], plain[0], strict=True):
+        assert_close(ours, theirs, atol=1e-10)
 
 
 @pytest.mark.parametrize("n", [3, 5])
@@ -129,7 +167,7 @@ def test_every_layout_of_the_input_agrees(rng, both, n):
     layouts += [X.astype("f4").astype("f8"), X[:, :17], X.reshape(12, 7, 10, n, n)]
     mean = SureFullFrechetMean(log_euclidean_spd(n))
     for given in layouts:
-        compiled, plain = both(lambda x=given: mean.fit(x).covariance_, "moments")
+        compiled, plain = both(lambda x=given: mean.fit(x).covariance_, mean_kernel(n))
         assert_close(compiled, plain)
 
 
@@ -182,23 +220,25 @@ def test_spatial_shrinkage_agrees(rng, both):
     trend = np.exp(np.sin(np.arange(24) / 3))[:, None, None]
     X = native(trend * random_study(rng, 5, (9, 24), signal=0.02))
     mean = SureAutoFrechetMean(log_euclidean_spd(3), spatial=True)
-    assert_close(*both(lambda: mean.fit(X).estimate_, "smooth", "moments"))
+    assert_close(*both(lambda: mean.fit(X).estimate_, "smooth", "log_moments"))
     assert "neighbours" in mean.choice_
 
 
-def test_errors_and_warnings_are_the_same(rng, both):
-    X = np.stack([with_spectra(rng, np.tile([1e-7, 1, 2, 3], (20, 1))) for _ in range(3)])
+@pytest.mark.parametrize("n", [3, 4])
+def test_errors_and_warnings_are_the_same(rng, both, n):
+    spectra = np.tile([1e-7, *range(1, n)], (20, 1))
+    X = np.stack([with_spectra(rng, spectra) for _ in range(3)])
     X[1, 4] *= -1
 
     def said():
         with pytest.raises(ValueError) as error:
-            SiteFrechetMean(log_euclidean_spd(4)).fit(X)
+            SiteFrechetMean(log_euclidean_spd(n)).fit(X)
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            SiteFrechetMean(log_euclidean_spd(4), on_invalid="omit").fit(X)
+            SiteFrechetMean(log_euclidean_spd(n), on_invalid="omit").fit(X)
         return str(error.value), [str(warning.message) for warning in caught]
 
-    compiled, plain = both(said, "jacobi_log")
+    compiled, plain = both(said, mean_kernel(n))
     assert compiled == plain
     assert "X[1, 4]" in plain[0] and "near-singular" in plain[1][0]
 
@@ -216,4 +256,4 @@ def test_gradients_still_flow(rng, both, calls, n):
         return x.grad
 
     assert_close(*both(gradient, log_kernel(n)), rtol=1e-8)
-    assert "moments" not in calls and "smooth" not in calls
+    assert set(calls) == {log_kernel(n)}
