@@ -26,28 +26,31 @@ plugins:
             show_source: false
 nav:
   - Overview: index.md
-  - Guide:
-      - getting-started.md
-      - estimators.md
-      - uncertainty.md
-      - groups.md
+  - getting-started.md
+  - Walk-throughs:
+      - tensor-images.md
+      - tracts.md
       - connectomes.md
       - eeg.md
+      - curved.md
+      - report.md
+  - Guides:
+      - estimators.md
+      - groups.md
+      - inputs.md
       - files.md
       - command-line.md
-      - figures.md
       - large-studies.md
-      - backends.md
-      - metrics.md
-      - curved.md
       - geomstats.md
+      - metrics.md
+  - Evidence:
+      - accuracy.md
+      - benchmarks.md
+      - limits.md
   - Background:
       - method.md
       - method-groups.md
       - paper.md
-      - accuracy.md
-      - benchmarks.md
-      - limits.md
   - Reference:
       - api.md
       - summary-format.md

@@ -23,7 +23,19 @@ from geomstats_shrink import (
 )
 from geomstats_shrink.simulation import mean_loss
 
-METHODS = [SiteFrechetMean, SureFrechetMean, SureFullFrechetMean, SureAutoFrechetMean]
+METHODS = {
+    SiteFrechetMean: "the plain mean",
+    SureFrechetMean: "the paper's SURE-FM",
+    SureFullFrechetMean: "the paper's SURE.Full",
+    SureAutoFrechetMean: "the one we recommend",
+}
+EXPLANATION = """\
+Data:   real fMRI connectomes of 46 healthy people, which ship with geomstats.
+Sites:  the 3 x 3 correlation matrices of all 3276 sets of three brain regions.
+Task:   estimate the mean at each site from 5 of the people, drawn {} times.
+Truth:  the mean of all 46.
+Loss:   the squared Log-Euclidean distance to the truth, averaged. Lower is better.
+"""
 
 
 def control_subnetworks():
@@ -39,7 +51,7 @@ def plot(losses, path):
     axes, plain = figure.subplots(), losses[:, 0]
     ends = [0, 1.05 * plain.max()]
     axes.plot(ends, ends, color="0.6", label="no gain")
-    for method, column in zip(METHODS[1:], losses.T[1:], strict=True):
+    for method, column in zip([*METHODS][1:], losses.T[1:], strict=True):
         axes.plot(plain, column, ".", label=method.__name__)
     axes.set(xlim=ends, ylim=ends, xlabel="Loss of the plain mean")
     axes.set(ylabel="Loss with shrinkage", title="Each dot is one draw of five subjects")
@@ -62,10 +74,12 @@ def main():
             estimate = method(space).fit(controls[subjects]).estimate_
             losses[i, j] = mean_loss(space, estimate, truth)
 
-    print(f"Mean squared distance to the truth, over {len(draws)} draws of 5 subjects")
+    print(EXPLANATION.format(len(draws)))
     print(f"{'':22}{'loss':>8}{'relative':>10}")
-    for method, loss in zip(METHODS, losses.mean(0), strict=True):
-        print(f"{method.__name__:22}{loss:8.4f}{loss / losses[:, 0].mean():10.2f}")
+    for (method, what), loss in zip(METHODS.items(), losses.mean(0), strict=True):
+        print(
+            f"{method.__name__:22}{loss:8.4f}{loss / losses[:, 0].mean():10.2f}  {what}"
+        )
     args.output.mkdir(parents=True, exist_ok=True)
     plot(losses, args.output / "quickstart.png")
     print(f"Saved {args.output / 'quickstart.png'}")

@@ -229,7 +229,8 @@ def _reduce(
             yield rows, part.moments, part.faults
 
     whole: list[Moments] = []
-    faults, few = Faults(), len(sites) * chart.dim < _GATHERED and not compiled
+    faults, few = Faults(), len(sites) * chart.dim < _GATHERED
+    few = few and not (compiled and chart.n <= 3)  # those tiles need little memory
     for rows, moments, found in list(parts()) if few else parts():
         faults += found
         if whole:

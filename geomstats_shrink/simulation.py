@@ -32,7 +32,21 @@ __all__ = [
 
 
 class Study(NamedTuple):
-    """Simulated matrices with the parameters that made them."""
+    """Simulated matrices with the parameters that made them.
+
+    References
+    ----------
+    C.-H. Yang, H. Doss and B. C. Vemuri (2020). An Empirical Bayes Approach to Shrinkage
+    Estimation on the Manifold of Symmetric Positive-Definite Matrices. arXiv:2007.02153.
+
+    Examples
+    --------
+    >>> from geomstats_shrink import log_euclidean_spd
+    >>> from geomstats_shrink.simulation import sample_lniw
+    >>> study = sample_lniw(log_euclidean_spd(3), 5, 100, lambda_=10, nu=15)
+    >>> [tuple(part.shape) for part in study]
+    [(5, 100, 3, 3), (100, 3, 3), (100, 6, 6)]
+    """
 
     X: Array
     """The data, shape [n_samples, n_sites, N, N]."""
@@ -43,7 +57,20 @@ class Study(NamedTuple):
 
 
 class Scene(NamedTuple):
-    """Two groups of simulated images with their true difference."""
+    """Two groups of simulated images with their true difference.
+
+    References
+    ----------
+    C.-H. Yang, H. Doss and B. C. Vemuri (2020). An Empirical Bayes Approach to Shrinkage
+    Estimation on the Manifold of Symmetric Positive-Definite Matrices. arXiv:2007.02153.
+
+    Examples
+    --------
+    >>> from geomstats_shrink.simulation import two_group_scene
+    >>> scene = two_group_scene(n_samples=10)
+    >>> tuple(scene.X.shape), int((scene.noncentrality > 0).sum())
+    ((20, 20, 20, 2, 2), 100)
+    """
 
     X: Array
     """The data, shape [2 * n_samples, 20, 20, 2, 2]."""

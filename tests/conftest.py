@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -24,6 +25,13 @@ def pytest_collection_modifyitems(config, items):
     other = "numpy_only" if ON_TORCH else "torch_only"
     config.hook.pytest_deselected(items=[i for i in items if i.get_closest_marker(other)])
     items[:] = [item for item in items if not item.get_closest_marker(other)]
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector all that the imports and the collection have made."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(20_000)
 
 
 @pytest.fixture

@@ -19,6 +19,10 @@ lone_site = pytest.mark.filterwarnings("ignore:One site cannot be shrunk")
 few_sites = pytest.mark.filterwarnings(
     "ignore:There are few sites", "ignore:Shrinkage is expected to do harm"
 )
+PUBLIC = [
+    f"geomstats_shrink{name}"
+    for name in ("", ".charts", ".diffusion", ".io", ".plotting", ".simulation")
+]
 DEMO = "geomstats-shrink demo -o demo"
 
 

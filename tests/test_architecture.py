@@ -17,11 +17,10 @@ from geomstats_shrink._data.validity import POLICIES
 from geomstats_shrink._errors import import_extra
 from geomstats_shrink._noncentrality.api import METHODS
 from geomstats_shrink.io._layouts import LAYOUTS
-from tests.support import numpy_only
+from tests.support import PUBLIC, numpy_only
 
 pytestmark = numpy_only
 
-PUBLIC = ["", ".charts", ".diffusion", ".io", ".plotting", ".simulation"]
 PACKAGE = Path(geomstats_shrink.__file__).parent
 # A part may import only from those before it.
 LAYERS = [
@@ -85,7 +84,7 @@ def test_no_layer_imports_from_a_later_one():
 
 def private_uses(source):
     """List what a module of the command takes from the library's private parts."""
-    modules = [importlib.import_module(PACKAGE.name + name) for name in PUBLIC]
+    modules = map(importlib.import_module, PUBLIC)
     public = {f"{m.__name__}.{name}" for m in modules for name in m.__all__}
     public.add("geomstats_shrink.__version__")
     nodes = list(ast.walk(ast.parse(source)))
@@ -180,9 +179,8 @@ def test_a_missing_extra_gives_the_install_command(monkeypatch):
         import_extra("nibabel", "nifti")
 
 
-@pytest.mark.parametrize("module", PUBLIC)
-def test_every_public_name_is_in_the_api_reference(module):
-    name = f"geomstats_shrink{module}"
+@pytest.mark.parametrize("name", PUBLIC)
+def test_every_public_name_is_in_the_api_reference(name):
     page = (Path(__file__).parents[1] / "docs/api.md").read_text().splitlines()
     listed = {line.removeprefix("::: ") for line in page if line.startswith("::: ")}
     public = {f"{name}.{item}" for item in importlib.import_module(name).__all__}

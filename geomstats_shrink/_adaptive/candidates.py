@@ -18,7 +18,7 @@ _MAX_ENTANGLEMENT = 0.1
 # In units of the smallest voxel size.
 _BANDWIDTHS = (0.5, 1, 2, 4, 8, 16)
 # Of the risk that is saved or of the risk that is left, whichever is less.
-_LEAST_GAIN = 0.01
+_LEAST_GAIN = 0.0025
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ A ``gap`` is the target less the means, shape ``[q, p]``. The flags ``present`` 
 the sites that have this target; at the others they and the gap are 0.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ SITES_AT_ONCE = 2**14
 """Elementwise work on so many sites stays in the processor's cache."""
 
 # Where a rule would need a constant, it offers one term for each of these values.
-_SCALES = (0.25, 1, 4)
+_SCALES = (0.25, 1, 4)  # each four times the last
 _ORDERS = (1, 2, 4)
 
 
@@ -73,12 +74,15 @@ def similar_sites(gap: Array, present: Array, noise: Noise) -> list[Term]:
     lengths = column_dots(whitened, whitened)
     distances = xp.clip(lengths + lengths[:, None] - 2 * whitened.T @ whitened, 0, None)
     others = 1 - eye(len(lengths), gap)
-    terms = []
-    for width in _SCALES:
-        # The cap keeps subnormal numbers, which are slow, out of the products.
-        kernel = others * xp.exp(-xp.clip(distances / (width * len(gap)), None, 100))
-        total = kernel.sum(0)
-        terms.append(Term(signal @ kernel / total - signal, total / (1 + total)))
+    # The floor keeps subnormal numbers, which are slow, out of the products.
+    kernel = xp.exp(xp.clip(distances * (-1 / (_SCALES[-1] * len(gap))), -100, None))
+    terms: list[Term] = []
+    for _ in _SCALES:
+        if terms:  # a quarter of the width, without another exp
+            kernel = xp.clip(xp.square(xp.square(kernel)), math.exp(-100), None)
+        near = kernel * others
+        total = near.sum(0)
+        terms.insert(0, Term(signal @ near / total - signal, total / (1 + total)))
     return terms
 
 

@@ -98,8 +98,8 @@ def parse(argv: list[str]) -> argparse.Namespace:
     )
     for job in (atlas, compare):
         _study_options(job)
-    for job in (atlas, compare, demo):
         _output_options(job)
+    _output_options(demo, default="demo")
     options = parser.parse_args(argv, argparse.Namespace(argv=argv))
     if levels := getattr(options, "levels", None):
         # In "--levels A B TABLE", argparse takes the table for a level.
@@ -302,9 +302,16 @@ def _study_options(parser: argparse.ArgumentParser) -> None:
     add("--note", metavar="TEXT", help="a line to show at the top of the report")
 
 
-def _output_options(parser: argparse.ArgumentParser) -> None:
+def _output_options(parser: argparse.ArgumentParser, default: str | None = None) -> None:
     add = parser.add_argument_group("output").add_argument
-    add("-o", "--output", required=True, metavar="FOLDER", help="a new or empty folder")
+    add(
+        "-o",
+        "--output",
+        required=not default,
+        default=default,
+        metavar="FOLDER",
+        help="a new or empty folder" + f" (default: {default})" * bool(default),
+    )
     add("--overwrite", action="store_true", help="replace earlier results in the folder")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add("--debug", action="store_true", help="show the traceback of an error")

@@ -33,7 +33,7 @@ def run(folder: Path, execute: Callable[[list[str]], str]) -> str:
     try:
         jobs += [(SIMULATED, job) for job in _write_tensors(folder / "data")]
     except ImportError as error:
-        warn(f"The tensor images are left out of the demo. {error}")
+        warn(f"The tensor images are left out of the demo. {error}, and the demo again.")
     jobs += [(REAL, job) for job in _write_connectomes(folder / "data")]
 
     start = os.getcwd()

@@ -46,6 +46,19 @@ def output_folder(name: str, overwrite: bool) -> Iterator[Path]:
         shutil.rmtree(stage, ignore_errors=True)
 
 
+def holds_only_a_demo(name: str) -> bool:
+    """Tell whether a folder is as a demo left it, so that another can lose nothing."""
+    folder = Path(name).resolve()
+    try:
+        if json.loads((folder / SUMMARY).read_bytes())["command"] != "demo":
+            return False
+        files, ended = _files(folder), (folder / SUMMARY).stat().st_mtime_ns
+        untouched = all((folder / file).lstat().st_mtime_ns <= ended for file in files)
+        return untouched and set(files) <= set(_earlier_results(folder))
+    except (OSError, ValueError, KeyError, TypeError):
+        return False
+
+
 def check_inputs_outside(name: str, inputs: Sequence[str | None]) -> None:
     """Refuse an input that the results would replace, or remove as an earlier result."""
     folder = Path(name).resolve()

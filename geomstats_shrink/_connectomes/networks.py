@@ -18,7 +18,16 @@ MAX_NETWORKS = 2**20
 
 
 class SubNetworks(NamedTuple):
-    """What `sub_networks` returns."""
+    """What `sub_networks` returns.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from geomstats_shrink import sub_networks
+    >>> found = sub_networks(np.stack([np.eye(4)] * 5), 3)
+    >>> tuple(found.matrices.shape), str(found.names[0])
+    ((5, 4, 3, 3), 'region 0 + region 1 + region 2')
+    """
 
     matrices: Array
     """Shape [..., n_networks, size, size]: an X whose sites are the sub-networks."""

@@ -93,6 +93,19 @@ class Summary:
     Take one from the ``summary_`` of a fitted estimator, pool it with others by
     `merge`, and estimate from it with ``fit_summary``. `geomstats_shrink.io` saves and
     loads it. The constructor is private.
+
+    Examples
+    --------
+    >>> from geomstats_shrink import SiteFrechetMean, SureFullFrechetMean
+    >>> from geomstats_shrink import log_euclidean_spd
+    >>> from geomstats_shrink.simulation import sample_lniw
+    >>> space = log_euclidean_spd(3)
+    >>> X = sample_lniw(space, 7, 100, lambda_=10, nu=15, random_state=0).X
+    >>> north, south = (SiteFrechetMean(space).fit(x).summary_ for x in (X[:3], X[3:]))
+    >>> pooled = north.merge(south)
+    >>> mean = SureFullFrechetMean(space).fit_summary(pooled)
+    >>> pooled.n_samples, tuple(mean.estimate_.shape)
+    (7, (100, 3, 3))
     """
 
     _sites: Sites

@@ -22,10 +22,13 @@ from geomstats_shrink._groups.design import LinearDesign
 from geomstats_shrink._groups.directions import Rounding, filler
 from geomstats_shrink._groups.relabel import Relabellings
 from geomstats_shrink._linalg.elimination import eliminate
+from geomstats_shrink._parallel import slices
 
 # Entries of one product X'U, which should stay in cache while it is squared and summed.
 _PRODUCT_ENTRIES = 2**19
 _LEAST_ROWS = 32
+# Screening pays with so many sites of a class, while its bound on rounding is close.
+_LEAST_SCREENED_SITES, _MAX_SCREENED_UNITS = 48, 2000
 # A unit column with no more than this left of its squared length is taken as explained.
 _EXPLAINED = 1e-10
 
@@ -56,8 +59,12 @@ class PermutedWilks:
         size = np.einsum("npq,npq->qp", z, z) / len(z)
         z, valid = self.design.units(z, None if valid is None else to_numpy(valid))
         present = np.ones((z.shape[1], n), bool) if valid is None else valid.T > 0
-        complete = present.all(axis=1)
-        for sites in filter(len, map(np.flatnonzero, (complete, ~complete))):
+        kinds = present.all(axis=1) * 1  # complete sites share one pattern of presence
+        if classes is not None and h == 1 and n <= _MAX_SCREENED_UNITS:
+            common = np.bincount(classes)[classes] >= _LEAST_SCREENED_SITES
+            kinds += 2 * (classes + 1) * common
+        for kind in np.unique(kinds):
+            sites = np.flatnonzero(kinds == kind)
             patterns, which = _distinct(present[sites])
             bases = orthonormal(self.relabellings.nuisance * patterns[..., None])
             kept = z[:, sites].swapaxes(0, 1) * patterns[which, :, None]
@@ -66,16 +73,16 @@ class PermutedWilks:
             bases = np.ascontiguousarray(bases.transpose(1, 2, 0))
             width = max(white[0].size + bases[0].size, h * n, h * len(sites))
             step = max(_LEAST_ROWS // h, _PRODUCT_ENTRIES // (h * width), 1)
-            alike = classes is not None and np.ptp(classes[sites]) == 0
-            screen, count = None, len(self.relabellings)
-            if alike and h == len(patterns) == 1 and _Screen.pays(n, len(sites)):
-                screen, step = _Screen(white), 2 * step
+            screen = _Screen(white, which) if kind > 1 else None
+            if screen:
+                step = max(step, min(_PRODUCT_ENTRIES // (n + bases[0].size), 512))
+            count = len(self.relabellings)
             edges = sorted({*range(0, count, step), 1 if screen else 0, count})
             for batch in starmap(slice, pairwise(edges)):
                 x = self.relabellings.columns(batch)
                 before = (x[:, None] * x) @ patterns.T - _squares(x, bases)
                 if screen and batch.start:
-                    yield sites[:1], batch, _ratio(before, screen.greatest(x))
+                    yield sites[:1], batch, screen.least(x, before[0, 0])[:, None]
                 else:
                     yield sites, batch, _ratio(before[..., which], _squares(x, white))
 
@@ -95,33 +102,47 @@ class PermutedWilks:
 
 
 class _Screen:
-    """Finds the greatest ``x'U U'x`` over sites, in half the time of finding them all.
+    """Finds the least lambda over sites, in half the time of finding them all.
 
-    Single precision shows which sites could hold it, and only those are worked out
-    exactly. x and the columns of U are no longer than 1, which bounds the rounding.
+    Single precision shows which site has it, and only that is worked out exactly, unless
+    another comes close. x and the columns of U are no longer than 1, which bounds the
+    rounding. There is one tested column, and ``which`` gives each site's pattern.
     """
 
-    def __init__(self, white: np.ndarray) -> None:
+    def __init__(self, white: np.ndarray, which: np.ndarray | slice) -> None:
         n, q, _ = white.shape
-        self._white, self._single = white, white.astype(np.float32)
+        self._white, self._which = white, which
+        self._single = white.astype(np.float32).reshape(n, -1)
         self._by_site = np.ascontiguousarray(white.transpose(2, 0, 1))
-        self._error = q**0.5 * (n + q + 2) * np.finfo(np.float32).eps  # of |U'x|
+        self._error = q**0.5 * (n + q + 4) * np.finfo(np.float32).eps  # of |U'x|
 
-    @staticmethod
-    def pays(n_units: int, n_sites: int) -> bool:
-        """Tell whether there are sites enough, and few enough terms for a close bound."""
-        return n_sites >= 64 and n_units <= 2000
+    def least(self, x: np.ndarray, before: np.ndarray) -> np.ndarray:
+        """Return it for each relabelling, given ``x'R x`` ``[count, patterns]``."""
+        step = max(_PRODUCT_ENTRIES // self._white[0].size, _LEAST_ROWS)
+        parts = slices(len(before), step)
+        return np.concatenate(
+            [self._some(x[0, at], _inverse(before[at])) for at in parts]
+        )
 
-    def greatest(self, x: np.ndarray) -> np.ndarray:
-        """Return what `_squares` would, reduced to its maximum over the sites."""
-        rough = _squares(x.astype(np.float32), self._single)[0, 0]
-        bar = np.maximum(np.sqrt(rough.max(axis=1)) - 2 * self._error, 0) ** 2
-        rows, sites = np.divmod(np.flatnonzero(rough >= bar[:, None]), rough.shape[1])
-        if len(rows) > 4 * len(rough):  # many sites tie
-            return _squares(x, self._white).max(axis=-1, keepdims=True)
-        exact = ((x[0, rows, None] @ self._by_site[sites]) ** 2).sum(axis=(1, 2))
-        starts = rows.searchsorted(np.arange(len(rough)))
-        return np.maximum.reduceat(exact, starts)[None, None, :, None]
+    def _some(self, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        products = x.astype(np.float32) @ self._single
+        rough = (
+            np.square(products, out=products)
+            .reshape(len(x), *self._white.shape[1:])
+            .sum(1)
+        )
+        rough *= scales.astype(np.float32)[:, self._which]
+        each = np.broadcast_to(scales[:, self._which], rough.shape)
+        best = np.arange(len(x)), rough.argmax(axis=1)
+        top, rough[best] = rough[best], 0
+        found = (
+            np.square(x[:, None] @ self._by_site[best[1]]).sum(axis=(1, 2)) * each[best]
+        )
+        lead = np.sqrt(top) - np.sqrt(rough.max(axis=1))
+        if (close := lead <= 2 * self._error * np.sqrt(scales.max(axis=1))).any():
+            exact = _squares(x[None, close], self._white)[0, 0] * each[close]
+            found[close] = exact.max(axis=1)
+        return 1 - found
 
 
 def _distinct(present: np.ndarray) -> tuple[np.ndarray, np.ndarray | slice]:
@@ -147,16 +168,23 @@ def _squares(x: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return np.einsum("irqp,jrqp->ijrp", products, products)
 
 
+def _inverse(lengths: np.ndarray) -> np.ndarray:
+    """Invert squared lengths, with 0 for a column that the others explain."""
+    kept = lengths > _EXPLAINED
+    return kept / np.where(kept, lengths, 1)
+
+
 def _ratio(before: np.ndarray, explained: np.ndarray) -> np.ndarray:
     """Return ``det(before - explained) / det(before)``, as a product over the pivots.
 
     A column that the others explain is skipped. That happens where a relabelling leaves
     a group with no observation at a site.
     """
-    kept = before[0, 0] > _EXPLAINED
-    share = 1 - explained[0, 0] * (kept / np.where(kept, before[0, 0], 1))
+    share = 1 - explained[0, 0] * _inverse(before[0, 0])
     if len(before) == 1:
         return share
-    after, _ = eliminate(before - explained, [np.where(kept, 0, np.inf)])
+    after, _ = eliminate(
+        before - explained, [np.where(before[0, 0] > _EXPLAINED, 0, np.inf)]
+    )
     before, _ = eliminate(before, [_EXPLAINED])
     return share * _ratio(before, before - after)

@@ -101,6 +101,12 @@ class SiteFrechetMean(MeanEstimator):
         For a metric with no chart, the orthonormal tangent vectors that coordinates refer
         to. They lie at each site's Fréchet mean of all samples.
 
+    References
+    ----------
+    V. Arsigny, P. Fillard, X. Pennec and N. Ayache (2007). Geometric means in a novel
+    vector space structure on symmetric positive-definite matrices. SIAM Journal on Matrix
+    Analysis and Applications 29.
+
     Examples
     --------
     >>> import numpy as np

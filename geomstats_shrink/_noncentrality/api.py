@@ -28,7 +28,24 @@ _MAX_X = {"npmle": 1e9, "lindsey": 1e5}
 
 @dataclass(frozen=True)
 class NoncentralityFit:
-    """The result of `fit_noncentrality`."""
+    """The result of `fit_noncentrality`.
+
+    References
+    ----------
+    C.-H. Yang, H. Doss and B. C. Vemuri (2020). An Empirical Bayes Approach to Shrinkage
+    Estimation on the Manifold of Symmetric Positive-Definite Matrices. arXiv:2007.02153.
+
+    Examples
+    --------
+    Of these 1000 statistics with no effect, the largest is corrected to almost nothing.
+
+    >>> import numpy as np
+    >>> from geomstats_shrink import fit_noncentrality
+    >>> f = np.random.default_rng(0).f(6, 60, 1000)
+    >>> fit = fit_noncentrality(f, 6, 60)
+    >>> tuple(fit.interval.shape), bool(fit.estimate[f.argmax()] < 1)
+    ((1000, 2), True)
+    """
 
     estimate: Array
     """The estimates, shaped like ``f``."""

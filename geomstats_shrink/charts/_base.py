@@ -31,6 +31,18 @@ class Chart(ABC):
     exact : bool
         Whether distances between coordinates equal ``space.metric.dist``. An exact
         chart is checked against the metric before it is used.
+
+    Examples
+    --------
+    ``examples/own_metric.py`` writes a chart. This one is the Log-Euclidean metric's.
+
+    >>> import geomstats.backend as gs
+    >>> from geomstats_shrink import log_euclidean_spd
+    >>> from geomstats_shrink.charts import get_chart
+    >>> chart = get_chart(log_euclidean_spd(2))
+    >>> z = chart.to_coordinates(gs.exp(gs.array(2.0)) * gs.eye(2))
+    >>> [round(float(x), 6) for x in z]
+    [2.0, 2.0, 0.0]
     """
 
     exact: bool = True

@@ -72,6 +72,28 @@ class LogCholeskyMetric(PullbackDiffeoMetric):
     """The log-Cholesky metric on ``SPDMatrices``, assembled from geomstats' parts.
 
     Use it as ``SPDMatrices(n).equip_with_metric(LogCholeskyMetric)``.
+
+    Parameters
+    ----------
+    space : SPDMatrices
+        ``equip_with_metric`` passes it.
+
+    References
+    ----------
+    Z. Lin (2019). Riemannian geometry of symmetric positive definite matrices via
+    Cholesky decomposition. SIAM Journal on Matrix Analysis and Applications 40,
+    1353-1370.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from geomstats.geometry.spd_matrices import SPDMatrices
+    >>> from geomstats_shrink import SiteFrechetMean
+    >>> from geomstats_shrink.charts import LogCholeskyMetric
+    >>> space = SPDMatrices(2).equip_with_metric(LogCholeskyMetric)
+    >>> mean = SiteFrechetMean(space).fit([np.eye(2), 9 * np.eye(2)])
+    >>> np.asarray(mean.estimate_).diagonal().round(6)
+    array([3., 3.])
     """
 
     def __init__(self, space: Any) -> None:

@@ -26,6 +26,31 @@ class TangentChart(OntoChart):
         Equipped with ``SPDAffineMetric``.
     base_point : array-like, shape=[N, N]
         The point G.
+
+    Attributes
+    ----------
+    base_point : array, shape=[N, N]
+        The point G, as an array of the backend.
+
+    References
+    ----------
+    A. Barachant, S. Bonnet, M. Congedo and C. Jutten (2012). Multiclass brain-computer
+    interface classification by Riemannian geometry. IEEE Transactions on Biomedical
+    Engineering 59, 920-928.
+
+    Examples
+    --------
+    With a fixed base point, an affine-invariant mean can be streamed.
+
+    >>> import numpy as np
+    >>> from geomstats.geometry.spd_matrices import SPDMatrices
+    >>> from geomstats_shrink import SiteFrechetMean
+    >>> from geomstats_shrink.charts import TangentChart
+    >>> space = SPDMatrices(2)
+    >>> mean = SiteFrechetMean(space, chart=TangentChart(space, np.diag([2.0, 1.0])))
+    >>> mean = mean.partial_fit([np.eye(2)]).partial_fit([9 * np.eye(2)])
+    >>> np.asarray(mean.estimate_).diagonal().round(6)
+    array([3., 3.])
     """
 
     exact = False

@@ -17,7 +17,19 @@ from geomstats_shrink.io._tables import Table, fold, read_table
 
 @dataclass(frozen=True, eq=False)
 class Participants:
-    """The rows of a table that are compared, as `read_participants` returns them."""
+    """The rows of a table that are compared, as `read_participants` returns them.
+
+    Examples
+    --------
+    >>> from geomstats_shrink.io import read_participants
+    >>> rows = ["Group;Age", "patient;61,5", "control;58", "patient;70", "control;66"]
+    >>> with open("people.csv", "w") as file:
+    ...     for row in rows:
+    ...         print(row, file=file)
+    >>> people = read_participants("people.csv", group="group", covariates=["age"])
+    >>> people.y.tolist(), people.covariates["age"].tolist()
+    (['patient', 'control', 'patient', 'control'], [61.5, 58.0, 70.0, 66.0])
+    """
 
     files: list[str]
     """Each row's file, for `open_study`; empty if no column of files was named."""

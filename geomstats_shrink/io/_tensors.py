@@ -32,7 +32,18 @@ from geomstats_shrink.io._layouts import ENTRIES, checked_layout, pack, position
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TensorImage:
-    """An image of diffusion tensors, as `read_tensors` returns it."""
+    """An image of diffusion tensors, as `read_tensors` returns it.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from geomstats_shrink.io import read_tensors, write_tensors
+    >>> tensors = np.tile(np.diag([1.5e-3, 4e-4, 3e-4]), (4, 4, 2, 1, 1))
+    >>> write_tensors("scan.nii.gz", tensors, affine=np.eye(4), layout="mrtrix")
+    >>> image = read_tensors("scan.nii.gz")
+    >>> image.layout, image.axes, int(image.valid.sum())
+    ('mrtrix', 'world', 32)
+    """
 
     tensors: np.ndarray
     """Shape [X, Y, Z, 3, 3], in the file's units and `axes`, failed fits included."""

@@ -8,6 +8,7 @@ import os
 import re
 import signal
 import sys
+import time
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from matplotlib.image import imread
 import geomstats_shrink
 from geomstats_shrink._cli import output
 from geomstats_shrink._cli.main import main
+from geomstats_shrink._cli.output import write_summary
 from geomstats_shrink.io import read_tensors
 from tests.support import assert_close, numpy_only
 
@@ -182,6 +184,22 @@ def test_the_demo_runs_on_the_core_install(shell, monkeypatch):
     run = shell("demo")
     assert 'pip install ".[nifti]"' in run.printed
     assert [job["data"][:4] for job in run.summary["runs"]] == ["Real"] * 3
+
+
+def test_a_demo_replaces_only_an_untouched_demo(shell, monkeypatch):
+    def small_demo(folder, execute):
+        (folder / "report.html").write_text("demo")
+        write_summary(folder, {"command": "demo"})
+        return ""
+
+    monkeypatch.setattr("geomstats_shrink._cli.demo.run", small_demo)
+    assert main(["demo"]) == main(["demo"]) == 0
+    Path("demo/notes.txt").write_text("mine")
+    os.utime("demo/notes.txt", (0, 0))
+    assert "not empty" in shell.error("demo", "demo")
+    os.remove("demo/notes.txt")
+    os.utime("demo/report.html", (time.time() + 5,) * 2)
+    assert "not empty" in shell.error("demo", "demo")
 
 
 def test_users_text_is_shown_as_typed(shell, cohort):

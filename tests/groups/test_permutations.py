@@ -58,19 +58,19 @@ def test_tiny_samples_are_enumerated(rng, sizes, count):
 @unsized
 def test_screening_in_single_precision_changes_no_maximum(rng, monkeypatch, likeness):
     """Sites that are nearly the same differ by less than single precision can show."""
-    _, y, z = study(rng, (7, 8), (90,), shift=0.1)
-    z[:, 45:] = z[:, :45] + 1e-7 * z[:, 45:]
+    _, y, z = study(rng, (7, 8), (130,), shift=0.1)
+    z[:, 1::2] = z[:, ::2] + 1e-7 * z[:, 1::2]
     X, age = matrices(z[:, :1] + likeness * z), rng.normal(size=15)
-    X[0, :5] = np.nan
+    X[np.arange(60) // 4, np.arange(60)] = X[0, :4] = X[1, :4] = np.nan
     test = group_test(n_permutations=300, random_state=0, method="mom", on_invalid="omit")
-    screened, greatest = [], wilks._Screen.greatest
+    screened, least = [], wilks._Screen.least
     monkeypatch.setattr(
-        wilks._Screen, "greatest", lambda *a: screened.append(1) or greatest(*a)
+        wilks._Screen, "least", lambda *a: screened.append(1) or least(*a)
     )
     found = test.fit(native(X), y, age)._fitted_result().familywise
-    monkeypatch.setattr(wilks._Screen, "pays", lambda *_: False)
+    monkeypatch.setattr(wilks, "_MAX_SCREENED_UNITS", 0)
     expected = test.fit(native(X), y, age)._fitted_result().familywise
-    assert screened
+    assert len(screened) == 2  # the complete sites, and those that lack one sample
     assert_close(found.maxima, expected.maxima, rtol=1e-12)
     assert_close(found.scores, expected.scores, rtol=1e-12)
 

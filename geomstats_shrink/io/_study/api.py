@@ -163,6 +163,19 @@ class FileStudy(Readable, AbstractContextManager["FileStudy"]):
 
     Its temporary files go when it is closed, or no longer referred to. It can be used in
     a ``with`` statement.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from geomstats_shrink import SiteFrechetMean, log_euclidean_spd
+    >>> from geomstats_shrink.io import open_study
+    >>> np.save("first.npy", np.tile(np.eye(2), (10, 1, 1)))
+    >>> np.save("second.npy", np.tile(9 * np.eye(2), (10, 1, 1)))
+    >>> with open_study(["first.npy", "second.npy"]) as study:
+    ...     mean = SiteFrechetMean(log_euclidean_spd(2)).fit(study)
+    ...     study.write_map("mean.npy", mean.estimate_)
+    >>> study.shape, np.load("mean.npy")[0].diagonal().round(6)
+    ((2, 10, 2, 2), array([3., 3.]))
     """
 
     _subjects: Sequence[Subject]
