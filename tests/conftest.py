@@ -15,7 +15,7 @@ def pytest_configure(config):
     for marker in (
         "numpy_only: torch would run no code here that other tests do not run on it",
         "torch_only: needs GEOMSTATS_BACKEND=pytorch",
-        "slow: a long simulation on numpy; tests/run gives these a process of their own",
+        "slow: a long simulation or a benchmark, on numpy; see docs/contributing.md",
     ):
         config.addinivalue_line("markers", marker)
 

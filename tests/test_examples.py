@@ -16,7 +16,8 @@ EXAMPLES = Path(__file__).parents[1] / "examples"
 def case(script):
     """All the benchmarks but one measure the numpy backend."""
     on_both = script.parent == EXAMPLES or script.stem == "speed"
-    return pytest.param(script, id=script.stem, marks=() if on_both else numpy_only)
+    marks = () if on_both else (numpy_only, pytest.mark.slow)
+    return pytest.param(script, id=script.stem, marks=marks)
 
 
 @pytest.mark.parametrize("script", [case(s) for s in sorted(EXAMPLES.rglob("[a-z]*.py"))])

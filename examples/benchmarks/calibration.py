@@ -22,6 +22,7 @@ from geomstats_shrink import TweedieGroupTest, TweedieRegressionTest, log_euclid
 from geomstats_shrink.charts import get_chart
 
 SPACE = log_euclidean_spd(3)
+CHART = get_chart(SPACE)
 LEVELS, FAMILY_LEVELS = (0.05, 0.01, 0.001), (0.01, 0.05, 0.2, 0.5, 0.8)
 UNEQUAL, MODERATED = {"equal_covariance": False}, {"moderated": True}
 WISHART, PREDICTOR = {"wishart": True}, {"predictor": True}
@@ -103,7 +104,7 @@ def simulate(rng, sizes, shape, holds, noncentrality=0.0):
         if holds.get(name):
             labels = arguments[name] = np.arange(n) % size
             z += 2 * rng.standard_normal((size, *shape, 6))[labels]
-    X = np.asarray(get_chart(SPACE).from_coordinates(gs.array(0.2 * z.reshape(-1, 6))))
+    X = np.asarray(CHART.from_coordinates(gs.array(0.2 * z.reshape(-1, 6))))
     X = X.reshape(n, *shape, 3, 3)
     if holds.get("continuous"):
         arguments["y"] = y + rng.exponential(size=n)

@@ -72,10 +72,16 @@ class TweedieRegressionTest(TweedieTest):
         The non-centralities: corrected for selection, and raw.
     noncentrality_interval_ : array, shape=[*site_shape, 2]
         Their posterior intervals. Needs ``method="npmle"``.
-    noncentrality_prior_, n_iter_, converged_
-        The fitted prior as rows of (lambda, probability), and how its fit went.
-    n_permutations_, tfce_
-        The number of permutations, the observed one included, and the enhanced map.
+    noncentrality_prior_ : array, shape=[n_atoms, 2]
+        The fitted prior: rows of (lambda, probability). Needs ``method="npmle"``.
+    n_iter_ : int
+        The rounds that ``method`` took.
+    converged_ : bool
+        Whether they converged.
+    n_permutations_ : int
+        The number of permutations used, counting the observed one.
+    tfce_ : array, shape=[*site_shape]
+        The enhanced map of z scores. Needs ``tfce=True``.
     n_samples_ : array, shape=[*site_shape]
         The number of valid observations.
     summary_ : Summary

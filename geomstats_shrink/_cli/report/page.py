@@ -6,6 +6,7 @@ Jinja escapes all text. In a template, an indented line continues the one above 
 import math
 import re
 import shlex
+from functools import cache
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,12 @@ REPORT = "report.html"
 
 def write_report(folder: Path, template: str, **values: Any) -> None:
     """Fill in a template, which draws the figures that it shows."""
+    text = _pages().get_template(f"{template}.html").render(values)
+    (folder / REPORT).write_text(text, encoding="utf-8", errors="replace")
+
+
+@cache
+def _pages() -> jinja2.Environment:
     pages = jinja2.Environment(
         loader=jinja2.FunctionLoader(_source),
         autoescape=True,
@@ -28,8 +35,7 @@ def write_report(folder: Path, template: str, **values: Any) -> None:
     )
     pages.filters["readable"] = _readable
     pages.globals.update(count=count, figures=figures, np=np, shell=shlex.join)
-    text = pages.get_template(f"{template}.html").render(values)
-    (folder / REPORT).write_text(text, encoding="utf-8", errors="replace")
+    return pages
 
 
 def _source(name: str) -> str:
