@@ -17,8 +17,9 @@ _MAX_PAIRWISE_SITES = 1024
 _MAX_ENTANGLEMENT = 0.1
 # In units of the smallest voxel size.
 _BANDWIDTHS = (0.5, 1, 2, 4, 8, 16)
-# Of the risk that is saved or of the risk that is left, whichever is less.
-_LEAST_GAIN = 0.0025
+# A gain is not worth another doubling if it is below both of these: a share of the risk
+# that is saved, and a share of the risk that is left.
+_LEAST_GAINS = 1e-2, 1e-4
 
 
 @dataclass(frozen=True)
@@ -146,7 +147,9 @@ class Problem:
             )
             yield replace(candidate, bandwidth=bandwidth)
             saved = Folds([candidate], self.n_threads).savings([candidate]).sum()
-            if saved - best <= _LEAST_GAIN * max(min(saved, plain - saved), 0):
+            if saved - best <= max(
+                min(np.multiply(_LEAST_GAINS, (saved, plain - saved))), 0
+            ):
                 return
             best = saved
 

@@ -118,7 +118,7 @@ class _Screen:
 
     def least(self, x: np.ndarray, before: np.ndarray) -> np.ndarray:
         """Return it for each relabelling, given ``x'R x`` ``[count, patterns]``."""
-        step = max(_PRODUCT_ENTRIES // self._white[0].size, _LEAST_ROWS)
+        step = max(2 * _PRODUCT_ENTRIES // self._white[0].size, _LEAST_ROWS)
         parts = slices(len(before), step)
         return np.concatenate(
             [self._some(x[0, at], _inverse(before[at])) for at in parts]
