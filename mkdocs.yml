@@ -2,6 +2,8 @@ site_name: geomstats-shrink
 theme:
   name: readthedocs
   highlightjs: false
+extra_css:
+  - style.css
 validation:
   omitted_files: warn
   unrecognized_links: warn
