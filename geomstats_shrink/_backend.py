@@ -62,6 +62,11 @@ def recording_gradients() -> AbstractContextManager[Any]:
     return torch.enable_grad() if IS_TORCH else nullcontext()
 
 
+def in_inference_mode() -> bool:
+    """Tell whether this thread makes tensors that no other thread may write to."""
+    return IS_TORCH and torch.is_inference_mode_enabled()
+
+
 @contextmanager
 def serial_operations() -> Iterator[None]:
     """Keep torch from starting threads of its own, as it does inside ours."""

@@ -13,7 +13,7 @@ import joblib
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from geomstats_shrink._backend import serial_operations
+from geomstats_shrink._backend import in_inference_mode, serial_operations
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -81,7 +81,7 @@ def fill(
         for output, part in zip(outputs, function(place), strict=True):
             output[place] = part
 
-    deque(thread_map(write, places, n_threads), maxlen=0)
+    deque(thread_map(write, places, 1 if in_inference_mode() else n_threads), maxlen=0)
 
 
 def thread_map(

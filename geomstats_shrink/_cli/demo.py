@@ -9,7 +9,7 @@ import numpy as np
 from geomstats.datasets.utils import load_connectomes
 
 from geomstats_shrink._cli.messages import say, warn
-from geomstats_shrink._cli.output import write_summary, write_table
+from geomstats_shrink._cli.output import checksums, write_summary, write_table
 from geomstats_shrink._cli.phantom import Phantom
 from geomstats_shrink._cli.report.page import write_report
 from geomstats_shrink.io import write_tensors
@@ -54,7 +54,8 @@ def run(folder: Path, execute: Callable[[list[str]], str]) -> str:
     finally:
         os.chdir(start)
     write_report(folder, "demo", runs=done)
-    write_summary(folder, {"command": "demo", "seed": _SEED, "runs": done})
+    record = {"command": "demo", "seed": _SEED, "runs": done}
+    write_summary(folder, record | {"sha256": checksums(folder)})
     kinds = dict.fromkeys(run["data"].split()[0].lower() for run in done)
     return f"Ran atlas and compare on {' and on '.join(kinds)} data."
 

@@ -1,6 +1,7 @@
 """The output folder, which gets all of a run's results or none, and its text files."""
 
 import csv
+import hashlib
 import json
 import math
 import os
@@ -23,10 +24,13 @@ _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
 @contextmanager
-def output_folder(name: str, overwrite: bool) -> Iterator[Path]:
-    """Yield a hidden folder, whose files move to the folder ``name`` on success."""
+def output_folder(name: str, overwrite: bool, demo: bool = False) -> Iterator[Path]:
+    """Yield a hidden folder, whose files move to the folder ``name`` on success.
+
+    A ``demo`` may replace an earlier one in which nothing was added or changed.
+    """
     folder = Path(name).resolve()
-    _check_free(name, folder, overwrite)
+    _check_free(name, folder, overwrite, demo)
     home = next(path for path in (folder, *folder.parents) if path.exists())
     stage = home / f".geomstats-shrink-{secrets.token_hex(4)}"
     draft = stage / "new"
@@ -36,7 +40,7 @@ def output_folder(name: str, overwrite: bool) -> Iterator[Path]:
         raise OSError(f"Cannot write to {name}: {error.strerror}.") from error
     try:
         yield draft
-        _check_free(name, folder, overwrite, but=stage)
+        _check_free(name, folder, overwrite, demo, but=stage)
         if folder.exists():
             _swap_in(draft, folder, stage / "old")
         else:
@@ -46,15 +50,25 @@ def output_folder(name: str, overwrite: bool) -> Iterator[Path]:
         shutil.rmtree(stage, ignore_errors=True)
 
 
-def holds_only_a_demo(name: str) -> bool:
-    """Tell whether a folder is as a demo left it, so that another can lose nothing."""
-    folder = Path(name).resolve()
+def checksums(folder: Path, but: Path | None = None) -> dict[str, str]:
+    """Fingerprint all below a folder except its summary. A link never matches a file."""
+    return {
+        path.relative_to(folder).as_posix(): (
+            "link" if path.is_symlink() else hashlib.sha256(path.read_bytes()).hexdigest()
+        )
+        for path in sorted(folder.rglob("*"))
+        if (path.is_symlink() or path.is_file())
+        and path != folder / SUMMARY
+        and but not in path.parents
+    }
+
+
+def _is_as_a_demo_left_it(folder: Path, but: Path | None) -> bool:
     try:
-        if json.loads((folder / SUMMARY).read_bytes())["command"] != "demo":
-            return False
-        files, ended = _files(folder), (folder / SUMMARY).stat().st_mtime_ns
-        untouched = all((folder / file).lstat().st_mtime_ns <= ended for file in files)
-        return untouched and set(files) <= set(_earlier_results(folder))
+        summary = json.loads((folder / SUMMARY).read_bytes())
+        return summary["command"] == "demo" and summary["sha256"] == checksums(
+            folder, but
+        )
     except (OSError, ValueError, KeyError, TypeError):
         return False
 
@@ -85,11 +99,12 @@ def _entry(path: Path) -> tuple[int, ...]:
 
 
 def _check_free(
-    name: str, folder: Path, overwrite: bool, but: Path | None = None
+    name: str, folder: Path, overwrite: bool, demo: bool, but: Path | None = None
 ) -> None:
     if folder.exists() and not folder.is_dir():
         raise FileExistsError(f"{name} is a file. Give the name of a folder.")
-    if folder.exists() and not overwrite and any(p != but for p in folder.iterdir()):
+    taken = folder.exists() and any(p != but for p in folder.iterdir())
+    if taken and not (overwrite or (demo and _is_as_a_demo_left_it(folder, but))):
         raise FileExistsError(
             f"{name} is not empty. Choose another folder, or pass --overwrite."
         )

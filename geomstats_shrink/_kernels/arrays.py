@@ -40,6 +40,7 @@ def moments(z: Array, weights: Array | None, packed: bool) -> tuple[Array, ...] 
     given = np.empty((0, p)) if weights is None else to_numpy(weights)
     if host.strides[2] != host.itemsize or given.shape[1] != p:  # sites must be adjacent
         return None
+    assert len(given) in (0, len(z))  # the kernels check no bounds
     out = np.empty((_height(dim, packed), p))
     loops.moments(host, np.ascontiguousarray(given), out, packed)
     return _fields(out, dim, packed)
@@ -63,6 +64,7 @@ def log_moments(
     if not (loops := _loops(p, matrices)) or size not in (2, 3):
         return None
     host, dim = np.require(to_numpy(matrices), requirements="A"), size * (size + 1) // 2
+    assert members.shape[1] == n and runs.shape == (p,) and runs[0] == 0
     first, later = _height(dim, packed=True), _height(dim, packed=False)
     out, sound = np.empty((first + later * (len(members) - 1), p)), np.empty((n, p))
     sums = np.zeros((runs[-1] + 1, n, dim + 1, loops.WIDTH))

@@ -6,9 +6,9 @@ import io
 import json
 import os
 import re
+import shutil
 import signal
 import sys
-import time
 from html.parser import HTMLParser
 from pathlib import Path
 
@@ -19,7 +19,6 @@ from matplotlib.image import imread
 import geomstats_shrink
 from geomstats_shrink._cli import output
 from geomstats_shrink._cli.main import main
-from geomstats_shrink._cli.output import write_summary
 from geomstats_shrink.io import read_tensors
 from tests.support import assert_close, numpy_only
 
@@ -186,19 +185,20 @@ def test_the_demo_runs_on_the_core_install(shell, monkeypatch):
     assert [job["data"][:4] for job in run.summary["runs"]] == ["Real"] * 3
 
 
-def test_a_demo_replaces_only_an_untouched_demo(shell, monkeypatch):
-    def small_demo(folder, execute):
-        (folder / "report.html").write_text("demo")
-        write_summary(folder, {"command": "demo"})
-        return ""
-
-    monkeypatch.setattr("geomstats_shrink._cli.demo.run", small_demo)
-    assert main(["demo"]) == main(["demo"]) == 0
-    Path("demo/notes.txt").write_text("mine")
-    os.utime("demo/notes.txt", (0, 0))
-    assert "not empty" in shell.error("demo", "demo")
-    os.remove("demo/notes.txt")
-    os.utime("demo/report.html", (time.time() + 5,) * 2)
+@pytest.mark.parametrize("change", ["none", "added", "edited", "linked"])
+def test_a_demo_replaces_only_an_untouched_demo(shell, demo, monkeypatch, change):
+    monkeypatch.setattr("geomstats_shrink._cli.demo.run", lambda *_: "")
+    shutil.copytree(demo[0], "demo")
+    if change == "none":
+        assert main(["demo"]) == 0
+        return
+    if change == "linked":
+        Path("demo/data").rename("mine")
+        Path("demo/data").symlink_to(Path("mine").resolve())
+    else:
+        path = Path("demo/data", "notes.txt" if change == "added" else "participants.tsv")
+        path.write_text("mine")
+        os.utime(path, (0, 0))
     assert "not empty" in shell.error("demo", "demo")
 
 

@@ -257,3 +257,15 @@ def test_gradients_still_flow(rng, both, calls, n):
 
     assert_close(*both(gradient, log_kernel(n)), rtol=1e-8)
     assert set(calls) == {log_kernel(n)}
+
+
+@torch_only
+def test_a_threaded_fit_works_in_inference_mode(rng, both, monkeypatch):
+    import torch
+
+    for module in ("_means.auto", "_adaptive.expansion", "_adaptive.terms"):
+        monkeypatch.setattr(f"geomstats_shrink.{module}.SITES_AT_ONCE", 32)
+    X = native(random_study(rng, 4, (6, 20)))
+    mean = SureAutoFrechetMean(log_euclidean_spd(3), spatial=True, n_jobs=2)
+    with torch.inference_mode():
+        assert_close(*both(lambda: mean.fit(X).estimate_, "smooth"))

@@ -200,3 +200,14 @@ def test_gradients_flow_through_the_fitted_weights(rng, spatial):
     assert xp.autograd.gradcheck(
         estimate, (X, atlas), atol=1e-7, rtol=1e-4, fast_mode=True
     )
+
+
+def test_blocks_of_sites_and_threads_change_nothing(rng, monkeypatch):
+    X = image(rng)[0]
+    whole = auto(spatial=True).fit(X)
+    for module in ("_means.auto", "_adaptive.expansion", "_adaptive.terms"):
+        monkeypatch.setattr(f"geomstats_shrink.{module}.SITES_AT_ONCE", 50)
+    monkeypatch.setattr("geomstats_shrink._adaptive.expansion._GRAM_ENTRIES", 500)
+    parts = auto(spatial=True, n_jobs=2).fit(X)
+    assert_close(parts.estimate_, whole.estimate_)
+    assert_close(parts.risk_, whole.risk_)

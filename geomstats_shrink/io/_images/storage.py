@@ -7,7 +7,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -72,15 +71,17 @@ class Storage:
 
         Any other, such as a damaged one, gives None and is left to zlib.
         """
-        if self.codec != "gzip" or not find_spec("deflate") or not self._trailer_agrees():
+        if self.codec != "gzip" or not self._trailer_agrees():
             return None
-        import deflate
-
+        try:
+            from deflate import DeflateError, crc32, gzip_decompress
+        except ImportError:
+            return None
         packed = memoryview(self.path.read_bytes())[self.start :]
-        with suppress(deflate.DeflateError, ValueError):
-            raw = deflate.gzip_decompress(packed, self._length)
+        with suppress(DeflateError, ValueError):
+            raw = gzip_decompress(packed, self._length)
             checksum = int.from_bytes(packed[-8:-4], "little")  # of the last member
-            if len(raw) == self._length and deflate.crc32(raw) == checksum:
+            if len(raw) == self._length and crc32(raw) == checksum:
                 return raw
         return None
 
