@@ -19,7 +19,7 @@ _MAX_ENTANGLEMENT = 0.1
 _BANDWIDTHS = (0.5, 1, 2, 4, 8, 16)
 # A gain is not worth another doubling if it is below both of these: a share of the risk
 # that is saved, and a share of the risk that is left.
-_LEAST_GAINS = 1e-2, 1e-4
+_OF_SAVED, _OF_LEFT = 1e-2, 1e-4
 
 
 @dataclass(frozen=True)
@@ -147,9 +147,8 @@ class Problem:
             )
             yield replace(candidate, bandwidth=bandwidth)
             saved = Folds([candidate], self.n_threads).savings([candidate]).sum()
-            if saved - best <= max(
-                min(np.multiply(_LEAST_GAINS, (saved, plain - saved))), 0
-            ):
+            negligible = min(_OF_SAVED * saved, _OF_LEFT * (plain - saved))
+            if saved - best <= max(negligible, 0):
                 return
             best = saved
 

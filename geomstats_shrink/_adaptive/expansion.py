@@ -65,7 +65,7 @@ class Candidate:
         n_threads: int,
     ) -> "Candidate":
         """Apply a rule to the means, and again to the means nudged along each probe."""
-        gaps, deflated = find_gaps(means), noise.deflated
+        gaps, deflated = find_gaps(means), noise.deflated()
         start = rule(gaps, deflated)
         gains = [xp.zeros_like(term.factor) for term in start]
         for probe in noise.probes:

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 from geomstats_shrink._backend import (
     Array,
@@ -92,9 +91,8 @@ class Noise:
         chance = len(self.probes) * column_dots(gap, gap).mean() / self.directions
         return (explained - chance) / self.risk.sum()
 
-    @cached_property
     def deflated(self) -> "Noise":
-        """The noise levels at which SURE must evaluate weights that use them.
+        """Return the noise levels at which SURE must evaluate weights that use them.
 
         A weight ``w(v)`` is large just when ``v`` happens to be, so ``w(v) v`` overstates
         the noise that it removes. If ``v`` is chi-square with ``k`` degrees of freedom,

@@ -9,10 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 
 from geomstats_shrink._cli.arguments import PROGRAM, parse
-from geomstats_shrink._cli.messages import (
-    one_line,
-    printable,
-)
+from geomstats_shrink._cli.messages import one_line, printable
 
 _INTERRUPTED = 130
 

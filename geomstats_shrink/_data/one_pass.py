@@ -44,12 +44,13 @@ def in_one_pass(
     )
     if not found:
         return None
-    moments = [Moments(*fields) for fields in found[0]]
-    sums = [RunSums(samples, np.arange(run[0], run[-1] + 1), found[1])]
-    if found[2].all():
+    sets, totals, sound = found
+    moments = [Moments(*fields) for fields in sets]
+    sums = [RunSums(samples, np.arange(run[0], run[-1] + 1), totals)]
+    if sound.all():
         return moments, Faults(), sums
 
-    j, i = np.divmod(np.flatnonzero(~found[2]), len(rows))
+    j, i = np.divmod(np.flatnonzero(~sound), len(rows))
     z, valid, codes = encoder(block[j, i][None])
     faults = Faults() if codes is None else Faults.of(codes, samples[j][None], rows[i])
     usable = np.arange(len(j)) if valid is None else np.flatnonzero(to_numpy(valid))

@@ -126,13 +126,11 @@ class _Screen:
 
     def _some(self, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
         products = x.astype(np.float32) @ self._single
-        rough = (
-            np.square(products, out=products)
-            .reshape(len(x), *self._white.shape[1:])
-            .sum(1)
-        )
-        rough *= scales.astype(np.float32)[:, self._which]
-        each = np.broadcast_to(scales[:, self._which], rough.shape)
+        np.square(products, out=products)
+        rough = products.reshape(len(x), *self._white.shape[1:]).sum(1)
+        each = scales[:, self._which]
+        rough *= each.astype(np.float32)
+        each = np.broadcast_to(each, rough.shape)
         best = np.arange(len(x)), rough.argmax(axis=1)
         top, rough[best] = rough[best], 0
         found = (
