@@ -34,7 +34,7 @@ from geomstats_shrink._data.validity import Encoder, Faults
 from geomstats_shrink._kernels.choice import compiled_for, with_kernels
 from geomstats_shrink._parallel import thread_count
 from geomstats_shrink._site_means import roll_out, warn_of_doubtful_means
-from geomstats_shrink._sources.base import Job, Source, Tile
+from geomstats_shrink._sources.base import Job, Results, Source, Tile
 from geomstats_shrink.charts import Chart
 from geomstats_shrink.charts._registry import find_chart, verified
 
@@ -102,9 +102,13 @@ def map_sites(
 
     ``z`` and ``valid`` are as `Encoder` gives them, and ``rows`` are places in ``sites``.
     """
-    job: Job = partial(
-        _apply, encoder_for(chart, params.on_invalid, source.dtype), function
-    )
+    job = partial(_apply, encoder_for(chart, params.on_invalid, source.dtype), function)
+    return _map_whole_sites(job, source, sites, chart, params)
+
+
+def _map_whole_sites(
+    job: Job, source: Source, sites: Sites, chart: Chart, params: Params
+) -> Results:
     job = with_kernels(job, compiled_for(source.count(sites), chart.n))
     return source.map(job, sites.index, thread_limit(chart, params), None)
 
@@ -124,10 +128,7 @@ def coordinates(
     """Read all samples at these sites into memory. Also returns their chart."""
     chart = _chart(source, sites, weights, params)
     encoder = encoder_for(chart, params.on_invalid, source.dtype, doubts=True)
-    job = with_kernels(
-        partial(_encode, encoder), compiled_for(source.count(sites), chart.n)
-    )
-    found = source.map(job, sites.index, thread_limit(chart, params), None)
+    found = _map_whole_sites(partial(_encode, encoder), source, sites, chart, params)
     return [  # Dask's workers may run the other backend
         Block(samples, as_float64(z), None if valid is None else as_float64(valid), codes)
         for _, (samples, z, valid, codes) in found

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,12 @@ class Lattice:
         """The smallest distance between two sites of the lattice."""
         return float(self.voxel_size[np.array(self.sites.shape) > 1].min())
 
+    @cached_property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The flat sites, and where each row of the image begins among them."""
+        shape, index = self.sites.shape, self.sites.index
+        return index, index.searchsorted(np.arange(0, math.prod(shape) + 1, shape[-1]))
+
 
 class Window:
     """A Gaussian kernel H on a lattice, with a weight for each site of the mask.
@@ -64,11 +71,6 @@ class Window:
             _bands(kernel, length, weights)
             for kernel, length in zip(self._kernels, lattice.sites.shape, strict=True)
         ]
-        shape, index = lattice.sites.shape, lattice.sites.index
-        self._places = (
-            index,
-            index.searchsorted(np.arange(0, math.prod(shape) + 1, shape[-1])),
-        )
         self._inverse = xp.ones_like(weights)
         total = self.average(self._inverse[None])[0]
         self._inverse = ratio(weights > 0, total)
@@ -81,7 +83,7 @@ class Window:
     def apply(self, block: Array) -> Array:
         """Return the same, on this thread."""
         scales, shape = (self._weights, self._inverse), self._sites.shape
-        found = arrays.smooth(block, scales, self._places, shape, self._kernels)
+        found = arrays.smooth(block, scales, self.lattice.places, shape, self._kernels)
         return self._sums(block * scales[0]) * scales[1] if found is None else found
 
     def by_channel(

@@ -310,7 +310,7 @@ def _output_options(parser: argparse.ArgumentParser, default: str | None = None)
         required=not default,
         default=default,
         metavar="FOLDER",
-        help="a new or empty folder" + f" (default: {default})" * bool(default),
+        help="a new or empty folder" + (f" (default: {default})" if default else ""),
     )
     add("--overwrite", action="store_true", help="replace earlier results in the folder")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")

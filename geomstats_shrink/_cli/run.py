@@ -212,7 +212,7 @@ class Run(ExitStack):
 
 def _versions() -> dict[str, str]:
     versions = {"geomstats-shrink": __version__, "python": platform.python_version()}
-    kernels = ["numba"] * ("numba" in sys.modules)  # only if they were needed
+    kernels = ["numba"] if "numba" in sys.modules else []  # only if they were needed
     for name in ("geomstats", "numpy", "scipy", "nibabel", "tfce", *kernels):
         with suppress(metadata.PackageNotFoundError):
             versions[name] = metadata.version(name)

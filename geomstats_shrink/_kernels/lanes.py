@@ -174,9 +174,8 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         function = cgutils.get_or_insert_function(
             builder.module, kind, "llvm.prefetch.p0"
         )
-        builder.call(
-            function, [address, word(0), word(2), word(1)]
-        )  # read, level 2, data
+        read, level, data = word(0), word(2), word(1)
+        builder.call(function, [address, read, level, data])
 
     return types.none(array, index), emit
 
